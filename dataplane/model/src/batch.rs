@@ -1,0 +1,258 @@
+//! A push in the form that ingesters log, replicate and hand over: encoded once, the same bytes everywhere.
+//!
+//! ```text
+//! version | tenant | runs | lz4(timestamps, lengths, metadata) | lz4(lines)
+//! ```
+//! The runs come first and uncompressed, so a selector can pass over a batch without unpacking it.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::codec::{DecodeError, Put, Reader, Wire, ensure};
+use crate::{Column, Labels, Metadata, TenantId, TimeRange, Timestamp};
+
+const VERSION: u8 = 1;
+
+/// No lz4 block grows by more than this, so a stated size above it is a lie and gets no allocation.
+const LZ4_MAX_RATIO: usize = 256;
+
+/// Consecutive entries of one stream.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Run {
+    /// The stream.
+    pub labels: Labels,
+    /// The entries' indexes.
+    pub rows: Range<usize>,
+    /// Encloses the entries' timestamps.
+    pub time: TimeRange,
+    /// The size of the entries' lines.
+    pub line_bytes: u64,
+}
+
+/// Entries as columns.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Entries {
+    /// Each entry's time.
+    pub timestamps: Vec<Timestamp>,
+    /// Each entry's line.
+    pub lines: Column,
+    /// Each entry's [`Metadata`].
+    pub metadata: Column,
+}
+
+impl Entries {
+    /// Appends an entry.
+    #[inline]
+    pub fn push(&mut self, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) {
+        self.timestamps.push(timestamp);
+        self.lines.push(line);
+        self.metadata.push(metadata.0);
+    }
+
+    /// Removes all entries and keeps the memory.
+    pub fn clear(&mut self) {
+        self.timestamps.clear();
+        self.lines.clear();
+        self.metadata.clear();
+    }
+}
+
+/// Collects the entries of one push.
+#[derive(Debug, Default)]
+pub struct BatchBuilder {
+    runs: Vec<Run>,
+    entries: Entries,
+}
+
+impl BatchBuilder {
+    /// Appends an entry. Its timestamp must be below [`Timestamp::MAX`].
+    #[inline]
+    pub fn push(&mut self, labels: &Labels, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) {
+        let row = self.entries.timestamps.len();
+        if self.runs.last().is_none_or(|run| !run.labels.same_as(labels)) {
+            self.runs.push(Run { labels: labels.clone(), rows: row..row, time: TimeRange::EMPTY, line_bytes: 0 });
+        }
+        let run = self.runs.last_mut().expect("a run was just ensured");
+        run.rows.end += 1;
+        run.time.include(timestamp);
+        run.line_bytes += line.len() as u64;
+        self.entries.push(timestamp, line, metadata);
+    }
+
+    /// Encodes the entries, if there are any.
+    pub fn finish(self, tenant: TenantId) -> Option<Batch> {
+        let Self { runs, entries } = self;
+        if runs.is_empty() {
+            return None;
+        }
+        let mut out = vec![VERSION];
+        tenant.put(&mut out);
+        out.put_len(runs.len());
+        for run in &runs {
+            run.labels.put(&mut out);
+            out.put_len(run.rows.len());
+            run.time.put(&mut out);
+            out.put_varint(run.line_bytes);
+        }
+        let columns_at = out.len();
+
+        let mut details = Vec::with_capacity(entries.timestamps.len() * 8);
+        let mut previous = 0;
+        for timestamp in &entries.timestamps {
+            details.put_signed(timestamp.0.wrapping_sub(previous));
+            previous = timestamp.0;
+        }
+        entries.lines.put_lengths(&mut details);
+        entries.metadata.put_lengths(&mut details);
+        details.extend_from_slice(entries.metadata.bytes());
+        out.put_len(details.len());
+        out.put_prefixed(&lz4_flex::block::compress(&details));
+        out.extend_from_slice(&lz4_flex::block::compress(entries.lines.bytes()));
+        Some(Batch { tenant, runs, columns_at, bytes: out.into() })
+    }
+}
+
+/// The entries of one push, encoded.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Batch {
+    tenant: TenantId,
+    runs: Vec<Run>,
+    columns_at: usize,
+    bytes: Bytes,
+}
+
+impl Batch {
+    /// Reads the tenant and the runs, and leaves the entries packed.
+    pub fn decode(bytes: Bytes) -> Result<Self, DecodeError> {
+        let mut input = Reader::new(&bytes);
+        input.version("a batch", VERSION)?;
+        let tenant = TenantId::read(&mut input)?;
+        let mut end = 0;
+        let runs = input.list(|input| {
+            let labels = Labels::read(input)?;
+            let start = end;
+            end += input.varint32()? as usize;
+            let time = TimeRange::read(input)?;
+            ensure(start < end && !time.is_empty(), "a batch has an empty run")?;
+            Ok(Run { labels, rows: start..end, time, line_bytes: input.varint32()?.into() })
+        })?;
+        ensure(!runs.is_empty(), "a batch is empty")?;
+        Ok(Self { tenant, runs, columns_at: bytes.len() - input.rest().len(), bytes })
+    }
+
+    /// The encoded form.
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    /// Whose entries these are.
+    pub fn tenant(&self) -> &TenantId {
+        &self.tenant
+    }
+
+    /// The streams, in the order that they were sent. A stream may have several runs.
+    pub fn runs(&self) -> &[Run] {
+        &self.runs
+    }
+
+    /// How many entries there are.
+    pub fn rows(&self) -> usize {
+        self.runs.last().map_or(0, |run| run.rows.end)
+    }
+
+    /// The size of all lines.
+    pub fn line_bytes(&self) -> u64 {
+        self.runs.iter().map(|run| run.line_bytes).sum()
+    }
+
+    /// Encloses all timestamps.
+    pub fn time(&self) -> TimeRange {
+        self.runs.iter().fold(TimeRange::EMPTY, |all, run| all.hull(run.time))
+    }
+
+    /// Unpacks the entries into `entries`, whose memory is reused.
+    pub fn unpack(&self, entries: &mut Entries) -> Result<(), DecodeError> {
+        let rows = self.rows();
+        let mut input = Reader::new(&self.bytes[self.columns_at..]);
+        let mut details = Vec::new();
+        let size = input.varint32()? as usize;
+        decompress(input.prefixed()?, size, &mut details)?;
+        ensure(rows <= size, "a batch has too few timestamps")?;
+
+        let mut details = Reader::new(&details);
+        entries.timestamps.clear();
+        entries.timestamps.reserve(rows);
+        let mut previous = 0i64;
+        for run in &self.runs {
+            for _ in run.rows.clone() {
+                previous = previous.wrapping_add(details.signed()?);
+                ensure(run.time.contains(Timestamp(previous)), "a timestamp lies outside its run")?;
+                entries.timestamps.push(Timestamp(previous));
+            }
+        }
+        entries.lines.load(rows, &mut details, |size, lines| decompress(input.rest(), size, lines))?;
+        let all = details.rest();
+        entries.metadata.load(rows, &mut details, |size, metadata| {
+            metadata.clear();
+            metadata.extend_from_slice(&all[all.len().saturating_sub(size)..]);
+            Ok(())
+        })
+    }
+}
+
+fn decompress(packed: &[u8], size: usize, out: &mut Vec<u8>) -> Result<(), DecodeError> {
+    ensure(size / LZ4_MAX_RATIO <= packed.len(), "a batch states an impossible size")?;
+    out.resize(size, 0);
+    let unpacked = lz4_flex::block::decompress_into(packed, out).ok();
+    ensure(unpacked == Some(size), "a batch does not decompress")
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    type Entry = (u8, i64, Vec<u8>, Vec<u8>);
+
+    fn any_entries() -> impl Strategy<Value = Vec<Entry>> {
+        let bytes = || prop::collection::vec(any::<u8>(), 0..20);
+        prop::collection::vec((0..3u8, i64::MIN..i64::MAX, bytes(), bytes()), 1..20)
+    }
+
+    fn build(sent: &[Entry]) -> (Batch, Entries) {
+        let (mut builder, mut entries) = (BatchBuilder::default(), Entries::default());
+        for (stream, time, line, metadata) in sent {
+            builder.push(&Labels::from_iter([("app", stream.to_string())]), Timestamp(*time), line, Metadata(metadata));
+            entries.push(Timestamp(*time), line, Metadata(metadata));
+        }
+        (builder.finish(TenantId::default()).unwrap(), entries)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn entries_come_back_byte_for_byte(sent in any_entries()) {
+            let (batch, want) = build(&sent);
+            let decoded = Batch::decode(batch.bytes().clone()).unwrap();
+            let mut got = Entries::default();
+            decoded.unpack(&mut got).unwrap();
+            prop_assert_eq!(decoded, batch);
+            prop_assert_eq!(got, want);
+        }
+
+        #[test]
+        fn a_changed_byte_gives_an_error_or_whole_columns(sent in any_entries(), at: prop::sample::Index, byte: u8) {
+            let mut bytes = build(&sent).0.bytes().to_vec();
+            *at.get_mut(&mut bytes) = byte;
+            let mut got = Entries::default();
+            if let Ok(batch) = Batch::decode(bytes.into()) && batch.unpack(&mut got).is_ok() {
+                prop_assert_eq!(got.timestamps.len(), batch.rows());
+                prop_assert_eq!(got.lines.span(0..batch.rows()).len(), got.lines.bytes().len());
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The JSON of `/admin/v1/`: what members report, and what the command line and the operator read.
+
+use serde::{Deserialize, Serialize};
+
+use crate::topology::{Role, State};
+
+/// One member's view of its cluster.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterStatus {
+    /// The cluster's name.
+    pub cluster: String,
+    /// The member that answered.
+    pub answered_by: String,
+    /// How many copies are kept.
+    pub replication_factor: u32,
+    /// Whether enough ingesters answer to acknowledge a push.
+    pub writable: bool,
+    /// Whether enough members of both tiers answer to give whole answers.
+    pub readable: bool,
+    /// What stands in the way of either, in words.
+    pub problems: Vec<String>,
+    /// Every member of the topology.
+    pub members: Vec<MemberStatus>,
+}
+
+/// One member, as another sees it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct MemberStatus {
+    /// Its name.
+    pub name: String,
+    /// Its tier.
+    pub role: Role,
+    /// Its failure domain.
+    pub zone: String,
+    /// Why it does not answer, if it does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// What it says of itself, if it answers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub report: Option<Report>,
+}
+
+/// What a member says of itself.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Report {
+    /// Its release.
+    pub version: String,
+    /// The stricter of its state in the topology and the one that an administrator gave it.
+    pub state: State,
+    /// Whether its data can be relied on.
+    pub phase: Phase,
+    /// Why it takes no new data, if it takes none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<String>,
+    /// Bytes of logs on its disk. While it drains, this is what is left to move.
+    pub held_bytes: u64,
+    /// Bytes that it should hold, by its last repair pass, and has yet to copy.
+    pub lacking_bytes: u64,
+    /// Partitions that it holds and that had too few copies at its last repair pass.
+    pub under_replicated: u64,
+    /// Files that failed a checksum and are not yet replaced.
+    pub damaged_files: u64,
+    /// Whether it is draining and all that it held is safe elsewhere, so that it may be removed.
+    pub drained: bool,
+    /// Free bytes on its disk.
+    pub disk_free_bytes: u64,
+    /// The size of its disk.
+    pub disk_total_bytes: u64,
+}
+
+/// How far a member is from holding all that it ever confirmed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    /// Its data folder is empty, and it is asking the others whether it is new or was wiped.
+    Starting,
+    /// It is new, and waits for the others to count it before it takes data.
+    Enrolling,
+    /// It has lost data, and counts as missing until that is safe without it.
+    Refilling,
+    /// It holds all that it should.
+    Whole,
+}
