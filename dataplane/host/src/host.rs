@@ -1,0 +1,175 @@
+//! The clock, the random numbers and the tasks of one member.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use logboom_model::Timestamp;
+use logboom_model::settings::Retry;
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::registry::Registry;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tracing::Instrument;
+
+use crate::Retrier;
+
+/// A task that ends when this handle is dropped. It yields `None` if its host stopped first.
+pub type Task<T> = AbortOnDropHandle<Option<T>>;
+
+/// A member's share of the machine. Clones share everything.
+#[derive(Debug, Clone)]
+pub struct Host {
+    machine: Arc<Machine>,
+    tasks: TaskTracker,
+    stopping: CancellationToken,
+}
+
+#[derive(Debug)]
+struct Machine {
+    /// When simulated: an instant of tokio's paused clock, and what the wall clock read then.
+    simulated: Option<(Instant, Timestamp)>,
+    random: Mutex<fastrand::Rng>,
+    cores: usize,
+    free_cores: Arc<Semaphore>,
+    retries: Family<[(&'static str, &'static str); 1], Counter>,
+}
+
+impl Host {
+    /// This machine.
+    pub fn real() -> Self {
+        Self::new(None, fastrand::Rng::new(), std::thread::available_parallelism().map_or(1, usize::from))
+    }
+
+    /// A machine whose clock reads `now` and follows tokio's, and whose threads are random delays.
+    pub fn simulated(seed: u64, now: Timestamp) -> Self {
+        Self::new(Some((Instant::now(), now)), fastrand::Rng::with_seed(seed), 2)
+    }
+
+    fn new(simulated: Option<(Instant, Timestamp)>, random: fastrand::Rng, cores: usize) -> Self {
+        let free_cores = Arc::new(Semaphore::new(cores));
+        let machine = Machine { simulated, random: Mutex::new(random), cores, free_cores, retries: Family::default() };
+        Self { machine: Arc::new(machine), tasks: TaskTracker::new(), stopping: CancellationToken::new() }
+    }
+
+    /// Adds the count of retries to `registry`.
+    pub fn register(&self, registry: &mut Registry) {
+        registry.register("logboom_retries", "Failed tries that were repeated", self.machine.retries.clone());
+    }
+
+    /// The wall clock. Deadlines use [`Instant`], which never steps back.
+    pub fn now(&self) -> Timestamp {
+        match self.machine.simulated {
+            Some((instant, then)) => then + instant.elapsed(),
+            None => Timestamp(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        }
+    }
+
+    /// A random number, not fit for secrets.
+    pub fn random(&self) -> u64 {
+        self.machine.random.lock().u64(..)
+    }
+
+    /// How many [`Self::compute`] jobs run at once.
+    pub fn cores(&self) -> usize {
+        self.machine.cores
+    }
+
+    /// A retrier for the operation `what`, which labels its log lines and its metric.
+    pub fn retrier(&self, policy: &Retry, what: &'static str) -> Retrier {
+        let counter = self.machine.retries.get_or_create(&[("operation", what)]).clone();
+        Retrier::new(policy.clone(), what, counter, self.random())
+    }
+
+    /// Runs `work` until it ends or the host stops.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.task(work).detach();
+    }
+
+    /// Runs `work` until it ends, the host stops, or the handle is dropped.
+    pub fn task<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Task<T> {
+        let stopping = self.stopping.clone();
+        let work = async move {
+            tokio::select! {
+                biased;
+                () = stopping.cancelled() => None,
+                output = work => Some(output),
+            }
+        };
+        AbortOnDropHandle::new(self.tasks.spawn(work.in_current_span()))
+    }
+
+    /// Runs work that keeps a core busy, off the async workers. Jobs take turns, one for each core.
+    pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let core = self.machine.free_cores.clone().acquire_owned().await;
+        self.io(move || {
+            let _core = core;
+            work()
+        })
+        .await
+    }
+
+    /// Runs work that waits for the disk, off the async workers. Once begun, it finishes even if the caller leaves.
+    pub async fn io<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        if self.machine.simulated.is_some() {
+            self.dawdle().await;
+            let output = work();
+            self.dawdle().await;
+            return output;
+        }
+        let span = tracing::Span::current();
+        match self.tasks.spawn_blocking(move || span.in_scope(work)).await.map_err(|error| error.try_into_panic()) {
+            Ok(output) => output,
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and is about to drop this future.
+            Err(Err(_)) => std::future::pending().await,
+        }
+    }
+
+    /// Mostly brief, and now and then long enough for much else to happen in between.
+    async fn dawdle(&self) {
+        let longest = if self.random().is_multiple_of(64) { 200 } else { 3 };
+        tokio::time::sleep(Duration::from_millis(self.random() % longest)).await;
+    }
+
+    /// Ends every task at its next wait, as a crash would.
+    pub fn halt(&self) {
+        self.stopping.cancel();
+        self.tasks.close();
+    }
+
+    /// Completes once the host is halted.
+    pub async fn halted(&self) {
+        self.stopping.cancelled().await;
+    }
+
+    /// Halts, then waits until every task and thread has ended.
+    pub async fn stop(&self) {
+        self.halt();
+        self.tasks.wait().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_simulated_clock_follows_paused_time() {
+        let host = Host::simulated(1, Timestamp(5));
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        assert_eq!(host.now(), Timestamp(2_000_000_005));
+    }
+
+    #[tokio::test]
+    async fn stopping_ends_tasks_that_would_never_end() {
+        let host = Host::real();
+        let task = host.task(std::future::pending::<()>());
+        assert_eq!(host.compute(|| 7).await, 7);
+        host.stop().await;
+        assert_eq!(task.await.unwrap(), None);
+    }
+}

@@ -1,0 +1,15 @@
+//! What a process gets from its machine: time, chance, tasks, threads and a disk.
+//!
+//! Protocol code reaches the world only through a [`Host`] and a [`Disk`]. Each has a simulated twin, so the
+//! simulator runs the very code that ships, and replays a run from its seed. To keep that true, protocol code never
+//! iterates a hash map, writes every `select!` as `biased`, and waits on a [`Signal`] in place of a `watch` channel.
+
+mod disk;
+mod host;
+mod retry;
+mod signal;
+
+pub use disk::{Disk, File, MemoryDisk, OsDisk, Space, read_range};
+pub use host::{Host, Task};
+pub use retry::Retrier;
+pub use signal::{Signal, Watched};
