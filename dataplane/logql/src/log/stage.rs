@@ -1,0 +1,111 @@
+//! The stages of a pipeline, and what each one reads and changes.
+
+use std::fmt;
+
+use super::fields::CLASH_SUFFIX;
+use super::{Extractor, LineFilter, Predicate};
+use crate::Matcher;
+use crate::syntax::Joined;
+
+#[derive(Debug, Clone)]
+pub(crate) enum Stage {
+    Line(LineFilter),
+    Filter(Predicate),
+    Extract(Extractor),
+    Unpack,
+    Decolorize,
+    Drop(Vec<LabelChoice>),
+    Keep(Vec<LabelChoice>),
+}
+
+/// An item of `drop` or `keep`.
+#[derive(Debug, Clone)]
+pub(crate) enum LabelChoice {
+    Named(String),
+    Matching(Matcher),
+}
+
+/// The labels that can affect a result. Parsers skip the others.
+#[derive(Debug, Clone)]
+pub(crate) enum Needs {
+    All,
+    Only(Vec<String>),
+}
+
+impl Needs {
+    #[inline]
+    pub(crate) fn includes(&self, name: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Only(names) => names.iter().any(|known| known == name),
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self, Self::Only(names) if names.is_empty())
+    }
+
+    /// Adds `name`, and the name that becomes it after a clash.
+    pub(crate) fn add(&mut self, name: &str) {
+        /// Beyond this, looking a name up costs more than extracting it.
+        const MAX_NAMES: usize = 64;
+        for name in [Some(name), name.strip_suffix(CLASH_SUFFIX)].into_iter().flatten() {
+            match self {
+                _ if self.includes(name) => {}
+                Self::Only(names) if names.len() < MAX_NAMES => names.push(name.to_owned()),
+                _ => *self = Self::All,
+            }
+        }
+    }
+}
+
+impl LabelChoice {
+    pub(super) fn covers(&self, name: &str, value: &str) -> bool {
+        match self {
+            Self::Named(chosen) => chosen == name,
+            Self::Matching(matcher) => matcher.name() == name && matcher.matches(value),
+        }
+    }
+}
+
+impl Stage {
+    pub(super) fn rewrites_line(&self) -> bool {
+        matches!(self, Self::Unpack | Self::Decolorize)
+    }
+
+    /// Whether the stage works on labels alone, so that it treats entries with the same labels alike.
+    pub(super) fn sees_only_labels(&self) -> bool {
+        matches!(self, Self::Filter(_) | Self::Drop(_) | Self::Keep(_))
+    }
+
+    /// Adds the labels whose values decide something other than their own fate.
+    pub(super) fn add_needs(&self, needs: &mut Needs) {
+        match self {
+            Self::Filter(predicate) => predicate.for_each_test(&mut |name, _| needs.add(name)),
+            Self::Line(_) | Self::Extract(_) | Self::Unpack | Self::Decolorize | Self::Drop(_) | Self::Keep(_) => {}
+        }
+    }
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Line(filter) => filter.fmt(f),
+            Self::Filter(predicate) => write!(f, "| {predicate}"),
+            Self::Extract(extractor) => write!(f, "| {extractor}"),
+            Self::Unpack => f.write_str("| unpack"),
+            Self::Decolorize => f.write_str("| decolorize"),
+            Self::Drop(choices) => write!(f, "| drop {}", Joined(choices, ", ")),
+            Self::Keep(choices) => write!(f, "| keep {}", Joined(choices, ", ")),
+        }
+    }
+}
+
+impl fmt::Display for LabelChoice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Named(name) => f.write_str(name),
+            Self::Matching(matcher) => matcher.fmt(f),
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! Turns entries into a partial result, on one thread.
+
+use logboom_model::codec::Put;
+use logboom_model::{Error, Labels, Metadata, Result, TimeRange, Timestamp};
+
+use super::cell::Sample;
+use super::grid::{Bucket, Windows};
+use super::{Budget, Grid, Partial, RangeQuery, Unwrap};
+use crate::log::{ERROR_DETAILS, Failure, Fields, Needs, Pipeline, Plan};
+
+/// Metadata such as a level takes few values, so a short list finds the series of most entries.
+const REMEMBERED_METADATA: usize = 8;
+
+/// Counts the entries of one stream after another, in any order. It does not apply the selector.
+#[derive(Debug)]
+pub struct Accumulator {
+    query: RangeQuery,
+    windows: Windows,
+    budget: Budget,
+    pipeline: Pipeline,
+    partial: Partial,
+    series_follows_labels: bool,
+    ignores_metadata: bool,
+    /// The series of the stream's entries without metadata, once known. Within, `None` if they are rejected.
+    plain_series: Option<Option<u32>>,
+    /// The same for some values of metadata.
+    metadata_series: Vec<(Vec<u8>, Option<u32>)>,
+    last_bucket: Bucket,
+    last_cell: usize,
+    key: Vec<u8>,
+    order: Vec<usize>,
+}
+
+impl Accumulator {
+    pub(super) fn new(query: RangeQuery, grid: &Grid, budget: Budget) -> Self {
+        Self {
+            windows: Windows::new(grid, query.spec.window),
+            budget,
+            pipeline: Pipeline::new(Plan::clone(&query.plan)),
+            partial: Partial::default(),
+            series_follows_labels: query.series_follows_labels(),
+            ignores_metadata: query.plan.needs().is_empty(),
+            plain_series: None,
+            metadata_series: Vec::new(),
+            last_bucket: Bucket { moments: TimeRange::EMPTY, id: None },
+            last_cell: 0,
+            key: Vec::new(),
+            order: Vec::new(),
+            query,
+        }
+    }
+
+    /// Names the stream of the entries that follow.
+    pub fn set_stream(&mut self, labels: &Labels) {
+        if self.pipeline.fields.stream().same_as(labels) {
+            return;
+        }
+        self.pipeline.fields.set_stream(labels);
+        self.ignores_metadata = match self.query.plan.needs() {
+            Needs::All => false,
+            Needs::Only(names) => names.iter().all(|name| labels.get(name).is_some()),
+        };
+        self.plain_series = None;
+        self.metadata_series.clear();
+    }
+
+    /// Whether the current stream's entries count the same without their metadata.
+    pub fn ignores_metadata(&self) -> bool {
+        self.ignores_metadata
+    }
+
+    /// Whether an entry counts the same at every moment of `range`.
+    pub fn same_bucket(&self, range: TimeRange) -> bool {
+        self.last_bucket.moments.encloses(range) || self.windows.bucket(range.start).moments.encloses(range)
+    }
+
+    /// Runs the pipeline on an entry and counts it. Fails if that exceeds the budget, or leaves an `__error__`.
+    pub fn add(&mut self, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) -> Result<()> {
+        let Some(bucket) = self.bucket(timestamp).filter(|_| self.pipeline.admits(line)) else { return Ok(()) };
+        let metadata = if self.ignores_metadata { Metadata::default() } else { metadata };
+        let found = if self.series_follows_labels {
+            self.series_of(metadata)?.map(|series| (series, self.amount(1, line.len() as u64)))
+        } else {
+            self.sample(timestamp, line, metadata)?
+        };
+        found.map_or(Ok(()), |(series, value)| self.count(series, bucket, Sample { time: timestamp, value }))
+    }
+
+    /// Counts entries of one bucket that satisfy the prefilter and have no metadata that matters. Only for a query
+    /// with a [`RangeQuery::shortcut`].
+    #[inline]
+    pub fn add_counted(&mut self, timestamp: Timestamp, entries: u64, line_bytes: u64) -> Result<()> {
+        self.add_counted_with(timestamp, entries, line_bytes, Metadata::default())
+    }
+
+    /// As [`Self::add_counted`], for entries that all have this metadata.
+    #[inline]
+    pub fn add_counted_with(
+        &mut self,
+        timestamp: Timestamp,
+        entries: u64,
+        line_bytes: u64,
+        metadata: Metadata<'_>,
+    ) -> Result<()> {
+        debug_assert!(self.query.shortcut().is_some(), "this query must see its lines");
+        let Some(bucket) = self.bucket(timestamp).filter(|_| entries > 0) else { return Ok(()) };
+        let Some(series) = self.series_of(metadata)? else { return Ok(()) };
+        self.count(series, bucket, Sample { time: timestamp, value: self.amount(entries, line_bytes) })
+    }
+
+    /// What has been counted.
+    pub fn finish(self) -> Partial {
+        self.partial
+    }
+
+    #[inline]
+    fn bucket(&mut self, timestamp: Timestamp) -> Option<u32> {
+        if !self.last_bucket.moments.contains(timestamp) {
+            self.last_bucket = self.windows.bucket(timestamp);
+        }
+        self.last_bucket.id
+    }
+
+    #[inline]
+    fn amount(&self, entries: u64, line_bytes: u64) -> f64 {
+        (if self.query.spec.function.counts_bytes() { line_bytes } else { entries }) as f64
+    }
+
+    #[inline]
+    fn count(&mut self, series: u32, bucket: u32, sample: Sample) -> Result<()> {
+        let bytes_before = self.partial.memory_bytes();
+        self.last_cell = self.partial.add((series, bucket), self.last_cell, self.query.spec.function, sample);
+        if self.partial.memory_bytes() == bytes_before { Ok(()) } else { self.partial.check(self.budget) }
+    }
+
+    /// The series of an entry whose line does not matter.
+    #[inline]
+    fn series_of(&mut self, metadata: Metadata<'_>) -> Result<Option<u32>> {
+        let is_plain = metadata.is_empty() || self.ignores_metadata;
+        let known = if is_plain {
+            self.plain_series
+        } else {
+            self.metadata_series.iter().find(|(known, _)| known == metadata.0).map(|(_, series)| *series)
+        };
+        known.map_or_else(|| self.learn_series(metadata, is_plain), Ok)
+    }
+
+    fn learn_series(&mut self, metadata: Metadata<'_>, is_plain: bool) -> Result<Option<u32>> {
+        let series = self.sample(Timestamp::default(), &[], metadata)?.map(|(series, _)| series);
+        if is_plain {
+            self.plain_series = Some(series);
+        } else if self.metadata_series.len() < REMEMBERED_METADATA {
+            self.metadata_series.push((metadata.0.to_vec(), series));
+        }
+        Ok(series)
+    }
+
+    /// The series and the value of an entry, unless the pipeline rejects it.
+    fn sample(&mut self, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) -> Result<Option<(u32, f64)>> {
+        let Some(line_bytes) = self.pipeline.run(timestamp, line, metadata).map(<[u8]>::len) else { return Ok(None) };
+        let value = match &self.query.spec.unwrap {
+            Some(unwrap) => unwrapped(unwrap, &mut self.pipeline.fields),
+            None => Some(self.amount(1, line_bytes as u64)),
+        };
+        let Some(value) = value else { return Ok(None) };
+        let fields = &self.pipeline.fields;
+        if let Some(error) = fields.error().filter(|_| !self.query.counts_failures) {
+            return Err(Error::invalid(format!(
+                "pipeline error: {error} for a line of {}: {}; skip such lines with | __error__=\"\" after the stage \
+                 that fails",
+                fields.stream(),
+                fields.get(ERROR_DETAILS).unwrap_or("no details").escape_debug(),
+            )));
+        }
+        let in_series = |(name, value): (&str, &str)| !value.is_empty() && self.query.grouping.keeps(name);
+        self.order.clear();
+        self.order.extend((0..fields.len()).filter(|&index| in_series(fields.at(index))));
+        self.order.sort_unstable_by_key(|&index| fields.at(index).0);
+        self.key.clear();
+        for (name, value) in self.order.iter().map(|&index| fields.at(index)) {
+            self.key.put_prefixed(name.as_bytes());
+            self.key.put_prefixed(value.as_bytes());
+        }
+        Ok(Some((self.partial.series_index(&self.key), value)))
+    }
+}
+
+fn unwrapped(unwrap: &Unwrap, fields: &mut Fields) -> Option<f64> {
+    let quantity = unwrap.quantity();
+    let value = quantity.read(fields.get(&unwrap.name).filter(|text| !text.is_empty())?).unwrap_or_else(|| {
+        fields.fail_first(Failure::Sample, quantity.complaint());
+        0.0
+    });
+    unwrap.filters.iter().all(|filter| filter.passes(fields)).then_some(value)
+}
