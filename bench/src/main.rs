@@ -1,0 +1,29 @@
+//! The benchmarks behind `bench/run`. They drive real processes over HTTP, check every answer, and print Markdown.
+
+mod compare;
+mod figures;
+mod push;
+mod streams;
+mod workload;
+
+use anyhow::Result;
+use clap::Parser;
+
+/// Logboom's benchmarks.
+#[derive(Parser)]
+enum Benchmark {
+    /// Ingest, compression and queries, beside VictoriaLogs. `bench/run streams` measures streams instead.
+    Compare(compare::Options),
+    /// The latency and the cost of streams, on three ingesters and three stores.
+    Streams(streams::Options),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let report = match Benchmark::parse() {
+        Benchmark::Compare(options) => compare::run(&options).await?,
+        Benchmark::Streams(options) => streams::run(&options).await?,
+    };
+    println!("{}\n\n{report}", figures::hardware()?);
+    Ok(())
+}
