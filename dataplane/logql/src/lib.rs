@@ -14,6 +14,7 @@ mod quantity;
 mod regex;
 mod selector;
 mod syntax;
+mod template;
 
 use std::fmt;
 
@@ -32,6 +33,14 @@ pub enum Query {
     /// Returns numbers.
     Metric(MetricQuery),
 }
+
+// Queries are shared between threads, and their workers are moved to them.
+const _: () = {
+    const fn shared<T: Send + Sync>() {}
+    const fn moved<T: Send>() {}
+    shared::<Query>();
+    moved::<(Runner, Accumulator, Partial)>();
+};
 
 /// Parses a user's query.
 pub fn parse(text: &str) -> Result<Query, ParseError> {

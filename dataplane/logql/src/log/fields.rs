@@ -155,7 +155,16 @@ impl Fields {
         self.push(name, value, Origin::Parsed);
     }
 
-    pub(super) fn remove(&mut self, name: &str) {
+    /// Moves a value to another name, if there is one to move.
+    pub(super) fn rename(&mut self, old: &str, new: &str) {
+        if let Some(value) = self.position(old).map(|index| self.fields[index].value.clone()) {
+            self.remove(old);
+            self.set(new, "");
+            self.fields.last_mut().expect("a label has just been set").value = value;
+        }
+    }
+
+    fn remove(&mut self, name: &str) {
         if let Some(index) = self.position(name) {
             self.stream_changed |= self.fields.remove(index).origin == Origin::Stream;
         }

@@ -3,7 +3,8 @@
 use logboom_model::{Metadata, Timestamp};
 
 use super::extractor::{Scratch, Sink};
-use super::{ERROR, ERROR_DETAILS, Fields, LineFilter, Needs, Stage, Term};
+use super::{ERROR, ERROR_DETAILS, Failure, Fields, LineFilter, Needs, Stage, Term, label_format};
+use crate::template::{Entry, Fuel};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Plan {
@@ -26,7 +27,7 @@ impl Plan {
             raw &= !stage.rewrites_line();
             match stage {
                 Stage::Line(filter) if raw => filters.push(filter.clone()),
-                Stage::Extract(_) | Stage::Drop(_) | Stage::Keep(_) if needs.is_empty() => {}
+                Stage::Extract(_) if needs.is_empty() => {}
                 _ => stages.push(stage.clone()),
             }
         }
@@ -44,7 +45,7 @@ impl Plan {
 }
 
 fn required_in_line(stages: &[Stage]) -> Vec<(String, Term)> {
-    let copying = stages.iter().take_while(|stage| !stage.rewrites_line());
+    let copying = stages.iter().take_while(|stage| !stage.rewrites_line() && !matches!(stage, Stage::LabelFormat(_)));
     let after_parser = copying.skip_while(|stage| !matches!(stage, Stage::Extract(_)));
     let values = after_parser.flat_map(|stage| match stage {
         Stage::Filter(predicate) => predicate.required_values(),
@@ -81,7 +82,7 @@ impl Pipeline {
     /// The second half: the line after all other stages, unless one rejects it.
     pub(crate) fn run<'a>(
         &'a mut self,
-        _timestamp: Timestamp,
+        timestamp: Timestamp,
         raw: &'a [u8],
         metadata: Metadata<'_>,
     ) -> Option<&'a [u8]> {
@@ -92,6 +93,7 @@ impl Pipeline {
             return None;
         }
         let mut is_raw = true;
+        let mut fuel = Fuel::for_line(raw);
         for stage in &mut plan.stages {
             let line = if is_raw { raw } else { &rewritten[..] };
             let mut sink = Sink { fields, needs: &plan.needs, scratch };
@@ -103,6 +105,13 @@ impl Pipeline {
                 Stage::Extract(extractor) => extractor.run(line, &mut sink),
                 Stage::Unpack => drafted = sink.unpack(line, draft),
                 Stage::Decolorize => drafted = decolorize(line, draft),
+                Stage::LineFormat(template) => {
+                    match template.render(Entry { timestamp, line, fields }, &mut fuel, draft) {
+                        Ok(()) => drafted = true,
+                        Err(problem) => fields.fail(Failure::Template, problem),
+                    }
+                }
+                Stage::LabelFormat(assignments) => label_format::apply(assignments, timestamp, line, fields, &mut fuel),
                 Stage::Drop(choices) => fields.retain(|name, value| !choices.iter().any(|it| it.covers(name, value))),
                 Stage::Keep(choices) => fields.retain(|name, value| {
                     [ERROR, ERROR_DETAILS].contains(&name) || choices.iter().any(|it| it.covers(name, value))

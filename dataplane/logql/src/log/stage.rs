@@ -3,9 +3,10 @@
 use std::fmt;
 
 use super::fields::CLASH_SUFFIX;
-use super::{Extractor, LineFilter, Predicate};
+use super::{Assignment, Extractor, LabelSource, LineFilter, Predicate};
 use crate::Matcher;
 use crate::syntax::Joined;
+use crate::template::Template;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Stage {
@@ -14,6 +15,8 @@ pub(crate) enum Stage {
     Extract(Extractor),
     Unpack,
     Decolorize,
+    LineFormat(Template),
+    LabelFormat(Vec<Assignment>),
     Drop(Vec<LabelChoice>),
     Keep(Vec<LabelChoice>),
 }
@@ -45,11 +48,18 @@ impl Needs {
         matches!(self, Self::Only(names) if names.is_empty())
     }
 
-    /// Adds `name`, and the name that becomes it after a clash.
+    fn add_all(&mut self, other: &Self) {
+        match other {
+            Self::All => *self = Self::All,
+            Self::Only(names) => names.iter().for_each(|name| self.add(name)),
+        }
+    }
+
+    /// Adds `name`, and the names that become it after a clash.
     pub(crate) fn add(&mut self, name: &str) {
         /// Beyond this, looking a name up costs more than extracting it.
         const MAX_NAMES: usize = 64;
-        for name in [Some(name), name.strip_suffix(CLASH_SUFFIX)].into_iter().flatten() {
+        for name in std::iter::successors(Some(name), |name| name.strip_suffix(CLASH_SUFFIX)) {
             match self {
                 _ if self.includes(name) => {}
                 Self::Only(names) if names.len() < MAX_NAMES => names.push(name.to_owned()),
@@ -70,18 +80,26 @@ impl LabelChoice {
 
 impl Stage {
     pub(super) fn rewrites_line(&self) -> bool {
-        matches!(self, Self::Unpack | Self::Decolorize)
+        matches!(self, Self::Unpack | Self::Decolorize | Self::LineFormat(_))
     }
 
     /// Whether the stage works on labels alone, so that it treats entries with the same labels alike.
     pub(super) fn sees_only_labels(&self) -> bool {
-        matches!(self, Self::Filter(_) | Self::Drop(_) | Self::Keep(_))
+        match self {
+            Self::LabelFormat(assignments) => assignments.iter().all(|assignment| assignment.template().is_none()),
+            _ => matches!(self, Self::Filter(_) | Self::Drop(_) | Self::Keep(_)),
+        }
     }
 
     /// Adds the labels whose values decide something other than their own fate.
     pub(super) fn add_needs(&self, needs: &mut Needs) {
         match self {
             Self::Filter(predicate) => predicate.for_each_test(&mut |name, _| needs.add(name)),
+            Self::LineFormat(template) => needs.add_all(&template.reads),
+            Self::LabelFormat(assignments) => assignments.iter().for_each(|assignment| match &assignment.source {
+                LabelSource::Label(name) => needs.add(name),
+                LabelSource::Template(template) => needs.add_all(&template.reads),
+            }),
             Self::Line(_) | Self::Extract(_) | Self::Unpack | Self::Decolorize | Self::Drop(_) | Self::Keep(_) => {}
         }
     }
@@ -95,6 +113,8 @@ impl fmt::Display for Stage {
             Self::Extract(extractor) => write!(f, "| {extractor}"),
             Self::Unpack => f.write_str("| unpack"),
             Self::Decolorize => f.write_str("| decolorize"),
+            Self::LineFormat(template) => write!(f, "| line_format {template}"),
+            Self::LabelFormat(assignments) => write!(f, "| label_format {}", Joined(assignments, ", ")),
             Self::Drop(choices) => write!(f, "| drop {}", Joined(choices, ", ")),
             Self::Keep(choices) => write!(f, "| keep {}", Joined(choices, ", ")),
         }

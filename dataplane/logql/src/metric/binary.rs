@@ -177,7 +177,11 @@ impl Binary {
                             return Err(ambiguous(&shared, "right", "say so with group_right"));
                         }
                         _ => {
-                            return Err(ambiguous(&shared, if swapped { "left" } else { "right" }, "only one side may"));
+                            return Err(ambiguous(
+                                &shared,
+                                if swapped { "left" } else { "right" },
+                                "only one side may",
+                            ));
                         }
                     };
                     let (a, b) = if swapped { (partner.value, own) } else { (own, partner.value) };

@@ -3,11 +3,12 @@
 use super::tokens::finite_number;
 use super::{Parsed, Parser, Source, Spelled, spelled};
 use crate::log::{
-    Comparison, Extraction, Extractor, IpRange, JsonPath, LabelChoice, LineFilter, LineOp, LogfmtFlags, Pattern,
-    Predicate, Stage, Term,
+    Assignment, Comparison, ERROR, Extraction, Extractor, IpRange, JsonPath, LabelChoice, LabelSource, LineFilter,
+    LineOp, LogfmtFlags, Pattern, Predicate, Stage, Term,
 };
 use crate::quantity::{self, Quantity};
 use crate::selector::MatchOp;
+use crate::template::Template;
 use crate::{LogQuery, Matcher, Selector};
 
 /// Stages, the terms of line filters and the tests of label filters each cost time on every line.
@@ -18,6 +19,7 @@ spelled! {
     Keyword {
         Json = "json", Logfmt = "logfmt", Regexp = "regexp", Pattern = "pattern", Unpack = "unpack",
         Decolorize = "decolorize", Drop = "drop", Keep = "keep", Unwrap = "unwrap", And = "and", Or = "or",
+        LineFormat = "line_format", LabelFormat = "label_format",
     }
 }
 
@@ -116,6 +118,8 @@ impl Parser<'_> {
             }
             Some(Keyword::Unpack) => Stage::Unpack,
             Some(Keyword::Decolorize) => Stage::Decolorize,
+            Some(Keyword::LineFormat) => Stage::LineFormat(self.compiled(Template::parse)?),
+            Some(Keyword::LabelFormat) => Stage::LabelFormat(self.assignments()?),
             Some(Keyword::Drop) => Stage::Drop(self.list(Self::label_choice)?),
             Some(Keyword::Keep) => Stage::Keep(self.list(Self::label_choice)?),
             None if !self.sees_name() && !self.sees("(") => return Err(self.expected("a stage or a label filter")),
@@ -151,6 +155,28 @@ impl Parser<'_> {
                 if parser.eat("=") { (parser.at, parser.string()?) } else { (parser.at, name.clone()) };
             let path = compile(&source).map_err(|problem| parser.error_at(start, problem))?;
             Ok(Extraction { name, source, path })
+        })
+    }
+
+    fn assignments(&mut self) -> Parsed<Vec<Assignment>> {
+        let mut targets = Vec::new();
+        self.list(|parser| {
+            parser.count_stage()?;
+            let (start, target) = (parser.at, parser.name()?);
+            if target == ERROR {
+                return Err(parser.error_at(start, "label_format cannot set __error__"));
+            }
+            if targets.contains(&target) {
+                return Err(parser.error_at(start, "label_format sets this label twice"));
+            }
+            targets.push(target.clone());
+            parser.expect("=")?;
+            let source = if parser.sees_name() {
+                LabelSource::Label(parser.name()?)
+            } else {
+                LabelSource::Template(parser.compiled(Template::parse)?)
+            };
+            Ok(Assignment { target, source })
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use logboom_logql::{Budget, Grid, MetricQuery, Query, Series, parse};
+use logboom_logql::{Budget, Grid, LogQuery, MetricQuery, Output, Query, Series, parse};
 use logboom_model::{Labels, MetadataBuf, Result, Timestamp};
 
 pub const AMPLE: Budget = Budget { max_series: 10_000, max_bytes: 64 << 20 };
@@ -72,4 +72,20 @@ pub fn answer(query: &str, grid: &Grid, entries: &[Entry]) -> String {
         Ok(result) => result.iter().map(series).collect::<Vec<_>>().join("; "),
         Err(error) => error.message,
     }
+}
+
+/// 2025-06-15T15:06:40.25Z.
+const ENTRY_TIME: Timestamp = Timestamp(1_750_000_000_250_000_000);
+
+/// Runs a pipeline on a line of the stream `app=shop`.
+pub fn process(pipeline: &str, line: impl AsRef<[u8]>, pairs: &str) -> Option<Output> {
+    let query = LogQuery::parse(&format!(r#"{{app="shop"}} {pipeline}"#));
+    let mut runner = query.unwrap_or_else(|error| panic!("{pipeline}: {error}")).runner();
+    runner.set_stream(&labels("app=shop"));
+    runner.process(ENTRY_TIME, line.as_ref(), metadata(&labels(pairs)).as_metadata())
+}
+
+/// The labels that a pipeline adds to a line, without the wording of an error.
+pub fn parsed(pipeline: &str, line: impl AsRef<[u8]>) -> String {
+    process(&format!("{pipeline} | drop __error_details__"), line, "").map_or("rejected".into(), |it| show(&it.parsed))
 }
