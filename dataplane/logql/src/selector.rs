@@ -6,7 +6,7 @@ use std::sync::Arc;
 use logboom_model::Labels;
 
 use crate::ParseError;
-use crate::regex::{Regex, RegexBudget, plain_alternatives};
+use crate::regex::{Purpose, Regex, RegexBudget, plain_alternatives};
 use crate::syntax::{Joined, Parser, Quoted, Source, spelled};
 
 spelled! {
@@ -45,7 +45,7 @@ impl Matcher {
                     values.sort();
                     Test::OneOf(values)
                 }
-                None => Test::Regex(regexes.anchored(pattern)?),
+                None => Test::Regex(regexes.anchored(pattern, Purpose::Test)?),
             },
         };
         Ok(Self { name, op, value, test })

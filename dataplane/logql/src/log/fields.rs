@@ -49,6 +49,9 @@ pub(crate) struct Fields {
     stream_bytes: usize,
     fields: Vec<Field>,
     stream_changed: bool,
+    /// What stages have tried to add, repeated names included.
+    offered_labels: usize,
+    offered_bytes: usize,
     overflowed: bool,
     renamed: String,
 }
@@ -65,7 +68,7 @@ impl Fields {
 
     /// Starts an entry.
     pub(super) fn reset(&mut self, metadata: Metadata<'_>) {
-        self.overflowed = false;
+        (self.offered_labels, self.offered_bytes, self.overflowed) = (0, 0, false);
         if std::mem::take(&mut self.stream_changed) {
             self.text.clear();
             self.fields.clear();
@@ -113,14 +116,16 @@ impl Fields {
 
     /// Adds what a parser found, unless an earlier find has the name.
     pub(super) fn extract(&mut self, name: &str, value: &[u8]) {
-        if self.has_room(name.len() + value.len()) {
+        if self.make_room(name.len() + value.len()) {
             self.claim(name, &as_text(value), Origin::Parsed);
         }
     }
 
-    /// Whether a label of this size fits. If not, the entry is marked.
-    pub(super) fn has_room(&mut self, bytes: usize) -> bool {
-        let fits = self.fields.len() < MAX_LABELS && self.text.len() + bytes <= MAX_TEXT_BYTES;
+    /// Counts a label of this size, and says whether it fits. If not, the entry is marked.
+    pub(super) fn make_room(&mut self, bytes: usize) -> bool {
+        self.offered_labels += 1;
+        self.offered_bytes += bytes;
+        let fits = self.offered_labels <= MAX_LABELS && self.offered_bytes <= MAX_TEXT_BYTES;
         if !fits && !std::mem::replace(&mut self.overflowed, true) {
             self.fail(Failure::TooManyLabels, "the line has too many labels, or they are too large");
         }

@@ -49,7 +49,7 @@ pub(super) fn apply(
             assignments.iter().filter_map(Assignment::template).map(render).collect::<Vec<_>>().into_iter()
         });
         match rendered.next() {
-            Some(Ok(text)) if fields.has_room(text.len()) => fields.set(target, &as_text(&text)),
+            Some(Ok(text)) if fields.make_room(text.len()) => fields.set(target, &as_text(&text)),
             Some(Err(problem)) => fields.fail(Failure::Template, problem),
             _ => {}
         }

@@ -6,7 +6,7 @@ use memchr::memmem::Finder;
 
 use super::{IpRange, Pattern};
 use crate::regex::literals::Demands;
-use crate::regex::{Regex, RegexBudget};
+use crate::regex::{Purpose, Regex, RegexBudget};
 use crate::syntax::{Joined, Quoted, spelled};
 
 spelled! {
@@ -53,7 +53,7 @@ impl Term {
 
     pub(crate) fn regex(source: String, regexes: &mut RegexBudget) -> Result<Self, String> {
         let hir = regexes.parse(&source)?;
-        Ok(Self::Regex { regex: regexes.compile(&hir)?, demands: Demands::of_regex(&hir), source })
+        Ok(Self::Regex { regex: regexes.compile(&hir, Purpose::Test)?, demands: Demands::of_regex(&hir), source })
     }
 
     pub(super) fn is_in(&self, line: &[u8]) -> bool {

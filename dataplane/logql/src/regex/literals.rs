@@ -16,6 +16,8 @@ pub(crate) const MAX_CLAUSE_LITERALS: usize = 16;
 const MAX_CLASS_CHARS: usize = 4;
 /// Shorter literals are in most lines.
 const MIN_USEFUL_BYTES: usize = 3;
+/// A literal grows no further, which keeps the analysis linear.
+const LONG_ENOUGH_BYTES: usize = 256;
 
 /// What a filter demands of a line.
 #[derive(Debug, Clone, Default)]
@@ -145,7 +147,9 @@ fn concatenation(parts: &[Hir]) -> Matches {
     let mut before_run: Option<Vec<Clause>> = None;
     for part in parts {
         let (next_run, clauses) = match analyse(part) {
-            Matches::Only(tails) if run.len() * tails.len() <= MAX_CLAUSE_LITERALS => {
+            Matches::Only(tails)
+                if run.len() * tails.len() <= MAX_CLAUSE_LITERALS && shortest(&run) < LONG_ENOUGH_BYTES =>
+            {
                 run = run.iter().flat_map(|head| tails.iter().map(move |tail| [&head[..], tail].concat())).collect();
                 continue;
             }

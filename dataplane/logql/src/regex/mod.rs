@@ -7,6 +7,7 @@ mod re2;
 
 use std::borrow::Cow;
 
+use regex_automata::nfa::thompson;
 use regex_automata::util::captures::Captures;
 use regex_automata::util::interpolate;
 use regex_automata::{PatternID, meta};
@@ -14,13 +15,25 @@ use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 /// Each compiled regex keeps a search cache on each scan thread.
 const MAX_REGEXES: usize = 128;
+/// A cache may grow to 2 MiB. The regexes after these get less.
+const REGEXES_WITH_FULL_CACHE: usize = 8;
+const SMALL_CACHE_BYTES: usize = 256 << 10;
 const MAX_PATTERN_BYTES: usize = 32 << 10;
 /// For all the regexes of one query.
-const MAX_COMPILED_BYTES: usize = 8 << 20;
+const MAX_COMPILED_BYTES: usize = 16 << 20;
 /// A class that spans much of Unicode takes kilobytes to hold and milliseconds to case-fold.
 const MAX_WIDE_CLASSES: usize = 128;
 /// Compiling recurses.
 const MAX_DEPTH: u32 = 64;
+
+/// What is asked of a regex.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Purpose {
+    /// Only whether it matches.
+    Test,
+    /// Also where its groups do.
+    Capture,
+}
 
 /// What the regexes of one query have used so far.
 #[derive(Debug, Default)]
@@ -49,30 +62,48 @@ impl RegexBudget {
         })
     }
 
-    pub(crate) fn compile(&mut self, hir: &Hir) -> Result<Regex, String> {
+    pub(crate) fn compile(&mut self, hir: &Hir, purpose: Purpose) -> Result<Regex, String> {
+        let too_large =
+            || format!("the regex is too large: a query's regexes may take {} MiB", MAX_COMPILED_BYTES >> 20);
         self.regexes += 1;
         if self.regexes > MAX_REGEXES {
             return Err(format!("the query has more than {MAX_REGEXES} regexes"));
         }
-        let room = MAX_COMPILED_BYTES.saturating_sub(self.compiled_bytes);
-        let config = meta::Config::new().utf8_empty(false).nfa_size_limit(Some(room));
-        let compiled = meta::Builder::new().configure(config).build_from_hir(hir).map_err(|_| {
-            format!("the regex is too large: a query's regexes may compile to {} MiB", MAX_COMPILED_BYTES >> 20)
-        })?;
+        let room = Some(MAX_COMPILED_BYTES.saturating_sub(self.compiled_bytes));
+        let mut config = meta::Config::new().utf8_empty(false).nfa_size_limit(room);
+        if self.regexes > REGEXES_WITH_FULL_CACHE {
+            config = config.hybrid_cache_capacity(SMALL_CACHE_BYTES);
+        }
+        match purpose {
+            Purpose::Test => config = config.which_captures(thompson::WhichCaptures::Implicit),
+            Purpose::Capture => {
+                // A search keeps two tables, each with both ends of every group for every state.
+                let mut compiler = thompson::Compiler::new();
+                let nfa = compiler
+                    .configure(thompson::Config::new().nfa_size_limit(room))
+                    .build_from_hir(hir)
+                    .map_err(|_| too_large())?;
+                self.compiled_bytes += 2 * nfa.states().len() * nfa.group_info().slot_len() * size_of::<usize>();
+            }
+        }
+        let compiled = meta::Builder::new().configure(config).build_from_hir(hir).map_err(|_| too_large())?;
         self.compiled_bytes += compiled.memory_usage();
+        if self.compiled_bytes > MAX_COMPILED_BYTES {
+            return Err(too_large());
+        }
         Ok(Regex { compiled, matches_invalid_bytes: mentions_replacement(hir) })
     }
 
-    /// A regex that matches anywhere.
+    /// A regex that matches anywhere, and reports its groups.
     pub(crate) fn anywhere(&mut self, pattern: &str) -> Result<Regex, String> {
         let hir = self.parse(pattern)?;
-        self.compile(&hir)
+        self.compile(&hir, Purpose::Capture)
     }
 
     /// A regex that must match a whole text.
-    pub(crate) fn anchored(&mut self, pattern: &str) -> Result<Regex, String> {
+    pub(crate) fn anchored(&mut self, pattern: &str, purpose: Purpose) -> Result<Regex, String> {
         let hir = self.parse(pattern)?;
-        self.compile(&Hir::concat(vec![Hir::look(Look::Start), hir, Hir::look(Look::End)]))
+        self.compile(&Hir::concat(vec![Hir::look(Look::Start), hir, Hir::look(Look::End)]), purpose)
     }
 }
 

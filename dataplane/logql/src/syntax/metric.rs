@@ -7,6 +7,7 @@ use crate::metric::{
     RangeSpec, Side, Unwrap, Window,
 };
 use crate::quantity::{any_duration, prometheus_duration};
+use crate::regex::Purpose;
 use crate::{MetricQuery, Selector};
 
 /// A chain of operators deepens the tree without nesting the text.
@@ -136,7 +137,8 @@ impl Parser<'_> {
         self.expect(",")?;
         let source = self.string()?;
         self.expect(",")?;
-        let (regex, pattern) = self.compiled(|pattern, regexes| Ok((regexes.anchored(&pattern)?, pattern)))?;
+        let (regex, pattern) =
+            self.compiled(|pattern, regexes| Ok((regexes.anchored(&pattern, Purpose::Capture)?, pattern)))?;
         Ok(Expr::LabelReplace(Box::new(LabelReplace { input, target, replacement, source, pattern, regex })))
     }
 

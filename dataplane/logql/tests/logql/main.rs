@@ -1,8 +1,12 @@
 //! The language, tested through the crate's public interface.
 
+// So that the lints treat helpers as test code too.
+#![cfg(test)]
+
 mod filters;
 mod generate;
 mod harness;
+mod manual;
 mod operators;
 mod parsers;
 mod properties;

@@ -74,6 +74,7 @@ fn pattern_and_regexp_capture() {
         (r"| regexp `(?P<a>\d+) (\w) (?<b>\w+)`", "x 12 y zz 34 y w", "a=12 b=zz"),
         ("| regexp `(?P<a>x)?(?P<b>y)`", "y", "a= b=y"),
         ("| regexp `(?P<a>x)`", "y", ""),
+        (&format!("| regexp `^{}(?P<z>.*)`", r#"(\S+|"[^"]*") "#.repeat(60)), &("x ".repeat(60) + "end"), "z=end"),
     ]);
 }
 
@@ -126,7 +127,7 @@ fn a_line_with_endless_labels_is_marked_and_kept() {
     let many: String = (0..3000).map(|n| format!("k{n}=1 ")).collect();
     let members: String = (0..500).map(|n| format!(r#""{n}":1,"#)).collect();
     let large = format!(r#"{{"{}":{{{members}"z":1}}}}"#, "k".repeat(100_000));
-    for (pipeline, line) in [("| logfmt", many), ("| json", large)] {
+    for (pipeline, line) in [("| logfmt", many), ("| json", large), ("| logfmt", "a=1 ".repeat(3000))] {
         let output = process(pipeline, &line, "").unwrap();
         assert_eq!((output.parsed.get("__error__"), output.line.len()), (Some("LabelLimitErr"), line.len()));
         assert!(output.parsed.len() < 2100 && output.parsed.memory_bytes() < 9 << 20);

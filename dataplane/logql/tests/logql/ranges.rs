@@ -116,6 +116,8 @@ fn a_failed_line_fails_the_query_unless_it_is_dealt_with() {
         ("sum(sum_over_time(X | json | unwrap w [1m]))", "pipeline error: SampleExtractionErr"),
         ("sum(sum_over_time(X | json | unwrap w | __error__=`` [1m])) or vector(7)", "{} 7"),
         ("sum(sum_over_time(X | json | unwrap v [1m]))", "{} 1"),
+        ("sum(count_over_time(X | unpack | drop __error__ [1m]))", "{} 2"),
+        ("sum(bytes_over_time(X | json | drop __error__ | line_format `<{{.v}}>` [1m]))", "{} 5"),
         ("count_over_time(X | json [1s] offset 4s)", "{a=x v=1 w=?} 1"),
     ] {
         let found = answer(&query.replace('X', r#"{a="x"}"#), &grid(5, 5, 1), &entries);

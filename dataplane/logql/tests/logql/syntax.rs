@@ -143,6 +143,7 @@ fn oversized_queries_are_refused() {
         ("1+".repeat(50_000), "more than 256 operators"),
         (["rate({a=`b`}[1m])"; 65].join("+"), "more than 64 range aggregations"),
         (piped("|json", 2000), "more than 1024 stages"),
+        (format!("{{a=`b`}} | regexp `(?P<a>a){}`", "(.)".repeat(5000)), "the regex is too large"),
         (piped("|~`a.`", 200), "more than 128 regexes"),
         (piped(r"|~`\pL{100}`", 100), "the regex is too large"),
         (format!("{{a=~`{}`}}", ".".repeat(40_000)), "longer than 32768 bytes"),
