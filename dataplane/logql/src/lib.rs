@@ -21,7 +21,7 @@ use std::fmt;
 pub use log::{LogQuery, Output, Prefilter, Runner};
 pub use metric::{Accumulator, Budget, Grid, MetricQuery, Partial, RangeQuery, Series, Shortcut};
 pub use selector::{Matcher, Selector};
-pub use syntax::{MAX_QUERY_BYTES, ParseError};
+pub use syntax::{MAX_QUERY_BYTES, ParseError, unquote};
 
 use syntax::{Parser, Source};
 

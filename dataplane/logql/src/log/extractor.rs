@@ -122,9 +122,13 @@ impl Sink<'_> {
         }
         let prefix = self.scratch.name.len();
         scanner.object(|scanner, key| {
+            let is_object = scanner.peek() == Some(b'{');
+            if !is_object && !key.has_escapes && self.needs.rules_out(key.raw) {
+                return scanner.value().map(drop);
+            }
             self.scratch.name.truncate(prefix);
             push_key(&mut self.scratch.name, key.value(&mut self.scratch.unescaped));
-            if scanner.peek() == Some(b'{') {
+            if is_object {
                 return self.flatten(scanner, depth + 1);
             }
             match scanner.value()? {
@@ -155,6 +159,7 @@ impl Sink<'_> {
         for pair in Pairs(line) {
             match pair {
                 Ok((_, value)) if value.raw.is_empty() && !flags.keep_empty => {}
+                Ok((key, _)) if wanted.is_empty() && self.needs.rules_out(key) => {}
                 Ok((key, value)) => {
                     self.scratch.name.clear();
                     push_key(&mut self.scratch.name, key);

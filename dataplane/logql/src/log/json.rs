@@ -52,12 +52,24 @@ impl<'a> Escaped<'a> {
     }
 }
 
-/// Most strings end within a few bytes, sooner than a vectorised search gets going.
+/// Most strings end within a few bytes, sooner than a vectorised search gets going, so those go a word at a time.
 #[inline]
 fn quote_or_backslash(text: &[u8]) -> Option<usize> {
-    let (head, tail) = text.split_at(text.len().min(16));
-    let near = head.iter().position(|&byte| byte == b'"' || byte == b'\\');
-    near.or_else(|| Some(head.len() + memchr::memchr2(b'"', b'\\', tail)?))
+    const WORDS: usize = 5;
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    // The lowest bit that this sets is in the first byte of `word` that equals `byte`.
+    let marks = |word: u64, byte: u8| {
+        let differences = word ^ (ONES * u64::from(byte));
+        differences.wrapping_sub(ONES) & !differences & (ONES << 7)
+    };
+    let mut at = 0;
+    for word in text.as_chunks().0.iter().take(WORDS).copied().map(u64::from_le_bytes) {
+        match marks(word, b'"') | marks(word, b'\\') {
+            0 => at += 8,
+            found => return Some(at + found.trailing_zeros() as usize / 8),
+        }
+    }
+    Some(at + memchr::memchr2(b'"', b'\\', &text[at..])?)
 }
 
 /// The character that the escape at the start of `text` stands for, and the escape's length.
@@ -146,7 +158,8 @@ impl<'a> Scanner<'a> {
         if matches!(self.peek(), Some(b'{' | b'[')) {
             return self.nested().map(Value::Nested);
         }
-        let length = self.0.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
+        let length =
+            self.0.iter().take_while(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.')).count();
         let (word, rest) = self.0.split_at(length);
         self.0 = rest;
         match word {

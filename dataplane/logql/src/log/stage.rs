@@ -44,6 +44,17 @@ impl Needs {
         }
     }
 
+    /// A quick test on a key that has not been made a name yet: its last letter or digit will end the name.
+    #[inline]
+    pub(super) fn rules_out(&self, key: &[u8]) -> bool {
+        match (self, key.last()) {
+            (Self::Only(names), Some(last)) if last.is_ascii_alphanumeric() => {
+                !names.iter().any(|name| name.as_bytes().last() == Some(last))
+            }
+            _ => false,
+        }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         matches!(self, Self::Only(names) if names.is_empty())
     }

@@ -10,7 +10,8 @@ mod tokens;
 
 use logboom_model::Error;
 
-pub(crate) use text::{Joined, Quoted, Spelled, spelled, unquote};
+pub use text::unquote;
+pub(crate) use text::{Joined, Quoted, Spelled, spelled};
 
 use crate::Query;
 use crate::regex::RegexBudget;

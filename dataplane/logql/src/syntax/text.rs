@@ -70,7 +70,7 @@ impl<T: AsRef<[u8]>> fmt::Display for Quoted<T> {
 
 /// Reads the Go string that starts `text`, whose first byte is its quote. Gives its value and its length in `text`,
 /// or the offset of a problem and the problem.
-pub(crate) fn unquote(text: &[u8]) -> Result<(Vec<u8>, usize), (usize, &'static str)> {
+pub fn unquote(text: &[u8]) -> Result<(Vec<u8>, usize), (usize, &'static str)> {
     const UNCLOSED: (usize, &str) = (0, "the string is not closed");
     const BAD_ESCAPE: &str = "unknown escape sequence: double the backslash, or put the string in backticks";
     let quote = *text.first().ok_or(UNCLOSED)?;

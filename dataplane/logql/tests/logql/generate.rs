@@ -105,9 +105,10 @@ pub fn stage(rng: &mut Rng) -> String {
 
 pub fn entry(rng: &mut Rng) -> Entry {
     let (k, app, v) = (pick(rng, VALUES), pick(rng, VALUES), rng.i8(-3..9));
-    let line = match rng.u8(..7) {
+    let line = match rng.u8(..8) {
         0 | 1 => format!(r#"{{"k":"{k}","app":"{app}","v":{v}}}"#),
         2 => format!(r#"{{"k":"\u0061","_entry":"m={k} v={v}"}}"#),
+        4 => format!(r#"{{"app":{{"extracted":"{app}"}},"\u006b":"{k}","zone ":1,"v":{v}}}"#),
         3 => format!("k=\"{k}\" \x1b[0mzone={app} =x"),
         _ => format!("k={k} app={app} v={v}"),
     };

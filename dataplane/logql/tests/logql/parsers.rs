@@ -31,6 +31,14 @@ fn json_flattens_objects() {
 }
 
 #[test]
+fn a_string_ends_at_its_quote_whatever_its_length() {
+    for length in 0..60 {
+        let text: String = "#]!é".chars().cycle().take(length).collect();
+        assert_eq!(parsed("| json", format!(r#"{{"a":"{text}","b":"{text}\""}}"#)), format!("a={text} b={text}\""));
+    }
+}
+
+#[test]
 fn json_follows_paths() {
     let line = r#"{"a":{"b":[10,{"c":"x\n"}],"odd key":true},"n":null,"s":"t"}"#;
     check(&[

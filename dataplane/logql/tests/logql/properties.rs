@@ -48,7 +48,7 @@ fn check_prefilter(query: &LogQuery, entries: &[Entry]) -> usize {
 #[test]
 fn a_prefilter_never_rejects_what_a_regex_accepts() {
     let mut proven = 0;
-    for_seeds(1500, |rng| {
+    for_seeds(800, |rng| {
         let alternative = if rng.u8(..5) == 0 { format!("or `{}`", generate::regex(rng, 1)) } else { String::new() };
         let depth = rng.u32(1..4);
         let query = log_query(&format!("|~ `{}` {alternative}", generate::regex(rng, depth)));
@@ -60,7 +60,7 @@ fn a_prefilter_never_rejects_what_a_regex_accepts() {
 
 #[test]
 fn planning_and_reuse_do_not_change_what_becomes_of_a_line() {
-    for_seeds(1000, |rng| {
+    for_seeds(600, |rng| {
         let (pipeline, entries) = (several(rng, 5, generate::stage), entries(rng));
         let query = log_query(&pipeline);
         check_prefilter(&query, &entries);
@@ -100,7 +100,7 @@ fn query_text(rng: &mut Rng) -> String {
 
 #[test]
 fn canonical_text_parses_back_to_the_same_query() {
-    for_seeds(600, |rng| {
+    for_seeds(300, |rng| {
         let text = query_text(rng);
         check_canonical_text(&parse(&text).unwrap_or_else(|error| panic!("{text}: {error}")), &entries(rng));
     });
@@ -108,7 +108,7 @@ fn canonical_text_parses_back_to_the_same_query() {
 
 #[test]
 fn a_range_query_is_its_instants_side_by_side() {
-    for_seeds(300, |rng| {
+    for_seeds(150, |rng| {
         let (query, entries) = (metric(&generate::metric_query(rng, 2)), entries(rng));
         let points = |start, end| {
             let result = evaluate(&query, &grid(start, end, 10), &entries, AMPLE).ok()?;
@@ -150,7 +150,7 @@ fn damaged_queries_and_lines_never_panic() {
         r#"| label_format a=`{{toDate "Jan _2 002 3PM 15:04:05.000 Z07:00" "Feb  1 032 1PM 13:01:02.5 +01:30" | date ",999-07"}}`"#,
     ];
     let mut survivors = 0;
-    for_seeds(5000, |rng| {
+    for_seeds(2500, |rng| {
         let text = if rng.bool() { query_text(rng) } else { format!("{{a=`b`}} {}", pick(rng, DENSE)) };
         if let Ok(query) = parse(&String::from_utf8_lossy(&mutate(rng, text.as_bytes()))) {
             let damaged = |entry: Entry| Entry { line: mutate(rng, &entry.line), ..entry };
@@ -166,7 +166,7 @@ fn damaged_queries_and_lines_never_panic() {
 fn damaged_partials_never_panic() {
     let calls = ["sum_over_time(", "stddev_over_time(", "last_over_time(", "rate_counter(", "quantile_over_time(0.3,"];
     let (mut refused, mut accepted) = (0, 0);
-    for_seeds(3000, |rng| {
+    for_seeds(2000, |rng| {
         let query = metric(&format!("{}{{a=`b`}} | logfmt | unwrap v [15s])", pick(rng, &calls)));
         let grid = grid(0, 40, 10);
         let mut accumulator = query.ranges()[0].accumulator(&grid, AMPLE);

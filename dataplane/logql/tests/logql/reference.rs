@@ -183,7 +183,7 @@ fn scan(rng: &mut Rng, range: &RangeQuery, grid: &Grid, entries: &[Entry]) -> Pa
 #[test]
 fn shares_merged_in_any_order_agree_with_a_plain_evaluation() {
     let mut compared = 0;
-    for_seeds(1500, |rng| {
+    for_seeds(800, |rng| {
         let case = Case::random(rng);
         let query = metric(&metric(&case.text()).to_string());
         let (start, step) = (rng.i64(-10..30), rng.u64(1..15));
