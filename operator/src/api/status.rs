@@ -1,0 +1,98 @@
+//! What the operator reports. It changes only when the cluster does.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// What the operator last saw.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct LogClusterStatus {
+    /// The generation of the spec that this status describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// Ingesters that answer and hold all their data, out of all ingesters, such as `3/3`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ingesters: Option<String>,
+    /// Stores that answer and hold all their data, out of all stores.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stores: Option<String>,
+    /// `Ready`: the members report that they take pushes and give whole answers. `Progressing`: the operator is
+    /// changing something, or waiting for something.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+/// One question about the cluster, and its answer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Condition {
+    /// The question.
+    #[schemars(with = "String")]
+    pub r#type: ConditionType,
+    /// `True`, `False` or `Unknown`.
+    #[schemars(with = "String")]
+    pub status: Truth,
+    /// Why, as one word that programs can rely on.
+    #[schemars(with = "String")]
+    pub reason: Reason,
+    /// Why, and what is being waited for.
+    pub message: String,
+    /// The generation of the spec that it describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// When `status` last changed.
+    #[schemars(extend("format" = "date-time"))]
+    pub last_transition_time: String,
+}
+
+/// The questions that a status answers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ConditionType {
+    /// Whether the cluster takes pushes and gives whole answers.
+    Ready,
+    /// Whether it is on its way to what the spec asks for.
+    Progressing,
+}
+
+/// The answer to a question.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Truth {
+    /// Yes.
+    True,
+    /// No.
+    False,
+    /// The operator could not find out.
+    Unknown,
+}
+
+/// Why a condition is as it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reason {
+    /// Every member that answers can write and read.
+    Serving,
+    /// No member answers.
+    NoMemberAnswers,
+    /// Too few ingesters answer to acknowledge a push.
+    NotWritable,
+    /// Too few members answer to give whole answers.
+    NotReadable,
+    /// The cluster is as its spec asks, and every member is whole.
+    Settled,
+    /// Kubernetes objects are being written.
+    Applying,
+    /// A member is not yet whole.
+    WaitingForMembers,
+    /// A member is giving its data away, so that it can be removed.
+    Draining,
+    /// Pods are being replaced, one at a time.
+    Rolling,
+    /// The spec cannot be read, or cannot work.
+    InvalidSpec,
+    /// An object that the cluster needs belongs to something else.
+    NameTaken,
+    /// Claims kept from an earlier cluster of this name were written with another replication factor.
+    ClaimsDisagree,
+    /// The API server refused a request, or did not answer.
+    RequestFailed,
+}
