@@ -10,6 +10,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
@@ -86,11 +87,20 @@ impl Host {
 
     /// Runs `work` until it ends or the host stops.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.task(work).detach();
+        self.start(work);
     }
 
     /// Runs `work` until it ends, the host stops, or the handle is dropped.
     pub fn task<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Task<T> {
+        AbortOnDropHandle::new(self.start(work))
+    }
+
+    /// Runs `work` to its end even if the caller leaves. Yields `None` if the host stopped first.
+    pub async fn complete<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Option<T> {
+        self.start(work).await.ok().flatten()
+    }
+
+    fn start<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> JoinHandle<Option<T>> {
         let stopping = self.stopping.clone();
         let work = async move {
             tokio::select! {
@@ -99,7 +109,7 @@ impl Host {
                 output = work => Some(output),
             }
         };
-        AbortOnDropHandle::new(self.tasks.spawn(work.in_current_span()))
+        self.tasks.spawn(work.in_current_span())
     }
 
     /// Runs work that keeps a core busy, off the async workers. Jobs take turns, one for each core.
@@ -112,7 +122,8 @@ impl Host {
         .await
     }
 
-    /// Runs work that waits for the disk, off the async workers. Once begun, it finishes even if the caller leaves.
+    /// Runs work that waits for the disk, or is too long to take turns, on a thread of its own. Once begun, it
+    /// finishes even if the caller leaves.
     pub async fn io<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         if self.machine.simulated.is_some() {
             self.dawdle().await;
@@ -139,6 +150,11 @@ impl Host {
     pub fn halt(&self) {
         self.stopping.cancel();
         self.tasks.close();
+    }
+
+    /// Whether long work on a thread should give up.
+    pub fn is_halted(&self) -> bool {
+        self.stopping.is_cancelled()
     }
 
     /// Completes once the host is halted.

@@ -6,6 +6,7 @@
 //! The runs come first and uncompressed, so a selector can pass over a batch without unpacking it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -109,15 +110,15 @@ impl BatchBuilder {
         out.put_len(details.len());
         out.put_prefixed(&lz4_flex::block::compress(&details));
         out.extend_from_slice(&lz4_flex::block::compress(entries.lines.bytes()));
-        Some(Batch { tenant, runs, columns_at, bytes: out.into() })
+        Some(Batch { tenant, runs: runs.into(), columns_at, bytes: out.into() })
     }
 }
 
-/// The entries of one push, encoded.
+/// The entries of one push, encoded. Cheap to clone.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Batch {
     tenant: TenantId,
-    runs: Vec<Run>,
+    runs: Arc<[Run]>,
     columns_at: usize,
     bytes: Bytes,
 }
@@ -138,7 +139,7 @@ impl Batch {
             Ok(Run { labels, rows: start..end, time, line_bytes: input.varint32()?.into() })
         })?;
         ensure(!runs.is_empty(), "a batch is empty")?;
-        Ok(Self { tenant, runs, columns_at: bytes.len() - input.rest().len(), bytes })
+        Ok(Self { tenant, runs: runs.into(), columns_at: bytes.len() - input.rest().len(), bytes })
     }
 
     /// The encoded form.
@@ -184,7 +185,7 @@ impl Batch {
         entries.timestamps.clear();
         entries.timestamps.reserve(rows);
         let mut previous = 0i64;
-        for run in &self.runs {
+        for run in self.runs() {
             for _ in run.rows.clone() {
                 previous = previous.wrapping_add(details.signed()?);
                 ensure(run.time.contains(Timestamp(previous)), "a timestamp lies outside its run")?;
@@ -198,6 +199,17 @@ impl Batch {
             metadata.extend_from_slice(&all[all.len().saturating_sub(size)..]);
             Ok(())
         })
+    }
+}
+
+/// For a batch inside another format. Reading copies it; [`Batch::decode`] does not.
+impl Wire for Batch {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.put_prefixed(&self.bytes);
+    }
+
+    fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
+        Self::decode(Bytes::copy_from_slice(input.prefixed()?))
     }
 }
 

@@ -25,6 +25,12 @@ impl Column {
         self.ends.clear();
     }
 
+    /// Replaces the values by `rows` empty ones.
+    pub fn blank(&mut self, rows: usize) {
+        self.clear();
+        self.ends.resize(rows, 0);
+    }
+
     /// The value of `row`.
     #[inline]
     pub fn get(&self, row: usize) -> &[u8] {

@@ -27,7 +27,7 @@ pub use error::{Code, Error, Result};
 pub use id::{BatchId, BatchKey, Position, Stamp, WriterId};
 pub use labels::{Labels, LabelsError, is_label_name};
 pub use metadata::{Metadata, MetadataBuf};
-pub use row::{Direction, Row, ScanStats};
+pub use row::{Direction, Row, RowList, ScanStats};
 pub use settings::Settings;
 pub use tenant::TenantId;
 pub use time::{Day, TimeRange, Timestamp};

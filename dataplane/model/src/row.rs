@@ -1,6 +1,7 @@
 //! What a log query returns.
 
 use std::cmp::Ordering;
+use std::collections::HashMap;
 use std::ops::AddAssign;
 
 use crate::codec::{DecodeError, Put, Reader, Wire};
@@ -45,6 +46,47 @@ impl Row {
     /// Roughly the memory that the row takes, for budgets. Its stream's labels are shared and not counted.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.line.len() + self.metadata.memory_bytes() + self.parsed.memory_bytes()
+    }
+}
+
+/// Rows as they travel between members. Each stream's labels are written once.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct RowList(pub Vec<Row>);
+
+impl Wire for RowList {
+    fn put(&self, out: &mut Vec<u8>) {
+        let mut streams = HashMap::new();
+        out.put_len(self.0.len());
+        for row in &self.0 {
+            let known = streams.len();
+            let stream = *streams.entry(&row.stream).or_insert(known);
+            out.put_len(stream);
+            if stream == known {
+                row.stream.put(out);
+            }
+            row.position.put(out);
+            row.metadata.put(out);
+            row.parsed.put(out);
+            out.put_prefixed(&row.line);
+        }
+    }
+
+    fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
+        let mut streams = Vec::new();
+        let rows = input.list(|input| {
+            let stream = input.varint32()? as usize;
+            if stream == streams.len() {
+                streams.push(Labels::read(input)?);
+            }
+            Ok(Row {
+                stream: streams.get(stream).cloned().ok_or(DecodeError::Malformed("a row names an unknown stream"))?,
+                position: Wire::read(input)?,
+                metadata: Wire::read(input)?,
+                parsed: Wire::read(input)?,
+                line: input.prefixed()?.to_vec(),
+            })
+        });
+        rows.map(Self)
     }
 }
 

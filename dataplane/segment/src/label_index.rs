@@ -1,0 +1,103 @@
+//! The streams of a part. Each distinct pair is stored once, so a matcher runs once for each value of its label.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use logboom_logql::Selector;
+use logboom_model::Labels;
+use logboom_model::codec::{DecodeError, Put, Reader, ensure};
+
+#[derive(Debug, Default)]
+pub(crate) struct LabelIndex {
+    /// The names and values, end to end.
+    text: String,
+    /// Sorted by name, as places in `text`.
+    pairs: Vec<(Range<u32>, Range<u32>)>,
+    /// Each stream's pairs, stream after stream.
+    members: Vec<u32>,
+    /// Where each stream ends in `members`.
+    ends: Vec<u32>,
+}
+
+impl LabelIndex {
+    /// Appends the stored form of `streams`, which keep their order.
+    pub fn put<'a>(streams: impl ExactSizeIterator<Item = &'a Labels> + Clone, out: &mut Vec<u8>) {
+        let mut pairs: BTreeMap<_, usize> = streams.clone().flat_map(Labels::iter).map(|pair| (pair, 0)).collect();
+        out.put_len(pairs.len());
+        for (ordinal, ((name, value), slot)) in pairs.iter_mut().enumerate() {
+            *slot = ordinal;
+            out.put_prefixed(name.as_bytes());
+            out.put_prefixed(value.as_bytes());
+        }
+        out.put_len(streams.len());
+        for labels in streams {
+            out.put_len(labels.len());
+            labels.iter().for_each(|pair| out.put_len(pairs[&pair]));
+        }
+    }
+
+    pub fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
+        let mut index = Self::default();
+        let mut last_name = 0..0;
+        for _ in 0..input.count()? {
+            let name = input.text()?;
+            if name != index.slice(&last_name) {
+                last_name = index.append(name);
+            }
+            let value = index.append(input.text()?);
+            index.pairs.push((last_name.clone(), value));
+        }
+        for _ in 0..input.count()? {
+            for _ in 0..input.count()? {
+                let pair = input.varint32()?;
+                ensure((pair as usize) < index.pairs.len(), "a stream names an unknown label")?;
+                index.members.push(pair);
+            }
+            index.ends.push(index.members.len() as u32);
+        }
+        Ok(index)
+    }
+
+    pub fn streams(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn labels(&self, stream: usize) -> Labels {
+        let pairs = self.members_of(stream).iter().map(|pair| &self.pairs[*pair as usize]);
+        pairs.map(|(name, value)| (self.slice(name), self.slice(value))).collect()
+    }
+
+    /// For each stream, whether `selector` takes it.
+    pub fn select(&self, selector: &Selector) -> Vec<bool> {
+        let mut selected = vec![true; self.streams()];
+        for matcher in selector.matchers() {
+            let first = self.pairs.partition_point(|(name, _)| self.slice(name) < matcher.name());
+            let values = self.pairs[first..].iter().take_while(|(name, _)| self.slice(name) == matcher.name());
+            let verdicts: Vec<bool> = values.map(|(_, value)| matcher.matches(self.slice(value))).collect();
+            let when_absent = matcher.matches("");
+            for (stream, selected) in selected.iter_mut().enumerate().filter(|(_, selected)| **selected) {
+                let verdict = |pair: &u32| verdicts.get((*pair as usize).wrapping_sub(first)).copied();
+                *selected = self.members_of(stream).iter().find_map(verdict).unwrap_or(when_absent);
+            }
+        }
+        selected
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.text.len() + size_of_val(&*self.pairs) + size_of_val(&*self.members) + size_of_val(&*self.ends)
+    }
+
+    fn members_of(&self, stream: usize) -> &[u32] {
+        let start = stream.checked_sub(1).map_or(0, |before| self.ends[before]);
+        &self.members[start as usize..self.ends[stream] as usize]
+    }
+
+    fn append(&mut self, text: &str) -> Range<u32> {
+        self.text.push_str(text);
+        (self.text.len() - text.len()) as u32..self.text.len() as u32
+    }
+
+    fn slice(&self, place: &Range<u32>) -> &str {
+        &self.text[place.start as usize..place.end as usize]
+    }
+}

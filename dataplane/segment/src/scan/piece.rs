@@ -1,0 +1,172 @@
+//! The units of a scan's work, and how each is narrowed down before anything is unpacked.
+
+use std::sync::Arc;
+
+use logboom_host::read_range;
+use logboom_logql::Selector;
+use logboom_model::{Batch, Code, Coverage, Day, Result, Run, ScanStats, Stamp, TimeRange};
+
+use super::Batches;
+use super::queue::Sink;
+use super::rows::{Rows, Source};
+use super::search::{Literal, Search};
+use crate::block::Buffers;
+use crate::index::Index;
+use crate::{IndexCache, Segment, filter};
+
+/// What decides whether a part, a block or a run is looked at.
+pub(crate) struct Question {
+    /// A stream is read if any of these takes it.
+    pub selectors: Vec<Selector>,
+    pub search: Search,
+    pub batches: Batches,
+}
+
+/// Something to scan.
+pub struct Piece {
+    pub(crate) time: TimeRange,
+    kind: Kind,
+}
+
+enum Kind {
+    Part(Arc<PartRead>),
+    Block { part: Arc<PartRead>, index: Arc<Index>, block: usize, runs: Vec<usize> },
+    Batch { stamp: Stamp, except: Vec<Day>, load: Box<dyn FnOnce() -> Result<Batch> + Send> },
+}
+
+struct PartRead {
+    segment: Arc<Segment>,
+    part: usize,
+    only: Option<Coverage>,
+    /// The segment is known to be damaged, and the caller takes whatever is left of it.
+    salvage: bool,
+    cache: Arc<IndexCache>,
+}
+
+impl Piece {
+    /// The records of `only` in a segment. With `salvage`, damaged blocks are passed over.
+    pub fn of_segment(segment: &Arc<Segment>, only: &Coverage, salvage: bool, cache: &Arc<IndexCache>) -> Vec<Self> {
+        let wanted = (0..segment.part_count()).filter(|at| only.overlaps(&segment.part(*at).coverage));
+        let piece = |at: usize| {
+            let part = segment.part(at);
+            let only = (!only.covers(&part.coverage)).then(|| only.intersection(&part.coverage));
+            let read = PartRead { segment: segment.clone(), part: at, only, salvage, cache: cache.clone() };
+            Self { time: part.time, kind: Kind::Part(Arc::new(read)) }
+        };
+        wanted.map(piece).collect()
+    }
+
+    /// The records of a logged batch, but for those on the days `except`.
+    pub fn of_batch(
+        stamp: Stamp,
+        time: TimeRange,
+        except: Vec<Day>,
+        load: impl FnOnce() -> Result<Batch> + Send + 'static,
+    ) -> Self {
+        Self { time, kind: Kind::Batch { stamp, except, load: Box::new(load) } }
+    }
+
+    /// Gives this piece's rows to `sink`, or returns the smaller pieces that it consists of.
+    pub(crate) fn visit(
+        self,
+        question: &Question,
+        sink: &mut impl Sink,
+        buffers: &mut Buffers,
+        stats: &mut ScanStats,
+    ) -> Result<Vec<Self>> {
+        let range = sink.range();
+        let mut scan = |runs: &[Run], source: Source<'_>, buffers: &mut Buffers| {
+            let mut rows = Rows::new(source, buffers);
+            sink.take(runs, &question.search, &mut rows).map(|()| *stats += rows.cost())
+        };
+        match self.kind {
+            Kind::Part(part) => part.forgive(part.blocks(question, range, buffers, stats)),
+            Kind::Block { part, index, block, runs } => {
+                let runs: Vec<_> = runs.into_iter().map(|at| index.run(&index.blocks[block].runs[at])).collect();
+                let (segment, batches) = (&*part.segment, &question.batches);
+                let reader = segment.block(part.part, &index, block);
+                let source = Source::Block { segment, reader, only: part.only.as_ref(), batches };
+                part.forgive(scan(&runs, source, buffers).map(|()| Vec::new()))
+            }
+            Kind::Batch { stamp, except, load } if question.batches.admits(stamp) => {
+                let batch = load()?;
+                let selected = |run: &&Run| question.selectors.iter().any(|selector| selector.matches(&run.labels));
+                let runs: Vec<_> =
+                    batch.runs().iter().filter(|run| run.time.overlaps(range)).filter(selected).cloned().collect();
+                if !runs.is_empty() {
+                    scan(&runs, Source::Batch { batch: &batch, stamp, except: &except }, buffers)?;
+                }
+                Ok(Vec::new())
+            }
+            Kind::Batch { .. } => Ok(Vec::new()),
+        }
+    }
+}
+
+impl PartRead {
+    fn forgive(&self, read: Result<Vec<Piece>>) -> Result<Vec<Piece>> {
+        match read {
+            Err(error) if self.salvage && error.code == Code::Damaged => Ok(Vec::new()),
+            read => read,
+        }
+    }
+
+    /// The blocks that may have an answer.
+    fn blocks(
+        self: &Arc<Self>,
+        question: &Question,
+        range: TimeRange,
+        buffers: &mut Buffers,
+        stats: &mut ScanStats,
+    ) -> Result<Vec<Piece>> {
+        let part = self.segment.part(self.part);
+        if !question.batches.may_admit(self.only.as_ref().unwrap_or(&part.coverage), part.arrived) {
+            return Ok(Vec::new());
+        }
+        let index = self.segment.index(self.part, &self.cache, &mut buffers.unpacker)?;
+        let selected: Vec<_> = question.selectors.iter().map(|selector| index.labels.select(selector)).collect();
+        let runs_of = |block: usize| -> Vec<usize> {
+            let runs = index.blocks[block].runs.iter().enumerate().filter(|(_, run)| run.time.overlaps(range));
+            runs.filter(|(_, run)| selected.iter().any(|streams| streams[run.stream as usize]))
+                .map(|(at, _)| at)
+                .collect()
+        };
+        let mut blocks: Vec<_> = (0..index.blocks.len()).map(|at| (at, runs_of(at))).collect();
+        blocks.retain(|(_, runs)| !runs.is_empty());
+
+        let candidates = blocks.len();
+        for clause in &question.search.clauses {
+            let mut passed = vec![false; index.blocks.len()];
+            for literal in clause {
+                let open = blocks.iter().map(|(at, _)| *at).filter(|at| !passed[*at]).collect();
+                self.segment
+                    .checked(self.may_contain(&index, literal, open))?
+                    .into_iter()
+                    .for_each(|at| passed[at] = true);
+            }
+            blocks.retain(|(at, _)| passed[*at]);
+        }
+        stats.blocks_skipped += (candidates - blocks.len()) as u64;
+
+        let piece = |(block, runs): (usize, Vec<usize>)| {
+            let time = runs.iter().fold(TimeRange::EMPTY, |all, at| all.hull(index.blocks[block].runs[*at].time));
+            Piece { time, kind: Kind::Block { part: self.clone(), index: index.clone(), block, runs } }
+        };
+        Ok(blocks.into_iter().map(piece).collect())
+    }
+
+    /// Those of `blocks` whose filters have every gram of `literal`.
+    fn may_contain(&self, index: &Index, literal: &Literal, mut blocks: Vec<usize>) -> Result<Vec<usize>> {
+        let start = self.segment.part_range(self.part).start;
+        for gram in &literal.grams {
+            if blocks.is_empty() {
+                break;
+            }
+            let place = index.filter_page(gram.page(index.filter_pages));
+            let page = read_range(&**self.segment.file(), start + place.start..start + place.end)?;
+            let words = filter::page_words(&page)?;
+            blocks.retain(|at| gram.may_be_in(&words[index.blocks[*at].filter_words.clone()]));
+        }
+        Ok(blocks)
+    }
+}

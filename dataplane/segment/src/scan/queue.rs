@@ -1,0 +1,150 @@
+//! Spreads a scan over the cores.
+//!
+//! Each worker takes a short turn on a core and then queues for the next, so that queries share the cores fairly,
+//! and a scan whose future is dropped ends within one turn.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use logboom_host::{Host, Signal};
+use logboom_logql::Selector;
+use logboom_model::{Direction, Result, Run, ScanStats, TimeRange};
+use parking_lot::Mutex;
+
+use super::piece::Question;
+use super::rows::Rows;
+use super::search::Search;
+use super::{Batches, Piece};
+use crate::block::Buffers;
+
+/// A turn ends after unpacking about this much: a few milliseconds, against microseconds to start the next.
+const TURN_BYTES: u64 = 4 << 20;
+
+/// What looking at a piece counts for in a turn, even if nothing of it is unpacked.
+const PIECE_BYTES: u64 = 32 << 10;
+
+/// Takes the rows of a scan. Each worker has its own.
+pub(crate) trait Sink: Send + 'static {
+    /// The timestamps that can still matter.
+    fn range(&self) -> TimeRange;
+
+    /// Takes those of the `runs`' rows that pass `search`.
+    fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()>;
+}
+
+/// What one node reads for one query.
+pub struct Scan {
+    /// Lends the cores.
+    pub host: Host,
+    /// The data.
+    pub pieces: Vec<Piece>,
+    /// Nothing outside it is read.
+    pub range: TimeRange,
+    /// No other batch is read.
+    pub batches: Batches,
+}
+
+struct Queue {
+    question: Question,
+    direction: Direction,
+    state: Mutex<State>,
+    changed: Signal,
+}
+
+#[derive(Default)]
+struct State {
+    /// By the first timestamp that each could give, then by arrival in the queue.
+    waiting: BTreeMap<(i64, u64), Piece>,
+    added: u64,
+    /// Turns under way, each of which may add pieces.
+    turns: usize,
+}
+
+struct Worker<S> {
+    sink: S,
+    buffers: Buffers,
+    stats: ScanStats,
+}
+
+impl Scan {
+    /// Runs to the end, and returns the sinks.
+    pub(crate) async fn run<S: Sink>(
+        self,
+        selectors: Vec<Selector>,
+        search: Search,
+        direction: Direction,
+        sink: impl Fn() -> S,
+    ) -> Result<(Vec<S>, ScanStats)> {
+        let question = Question { selectors, search, batches: self.batches };
+        let queue = Arc::new(Queue { question, direction, state: Mutex::default(), changed: Signal::default() });
+        queue.add(self.pieces.into_iter().filter(|piece| piece.time.overlaps(self.range)));
+        let workers: Vec<_> = (0..self.host.cores()).map(|_| work(&self.host, &queue, sink())).collect();
+        let mut total = ScanStats::default();
+        let sinks = futures::future::try_join_all(workers).await?.into_iter().flatten().map(|worker| {
+            total += worker.stats;
+            worker.sink
+        });
+        Ok((sinks.collect(), total))
+    }
+}
+
+/// Takes turns until the queue is empty. Returns nothing if it never had one.
+async fn work<S: Sink>(host: &Host, queue: &Arc<Queue>, sink: S) -> Result<Option<Worker<S>>> {
+    if !queue.begin_turn().await {
+        return Ok(None);
+    }
+    let mut worker = Worker { sink, buffers: Buffers::default(), stats: ScanStats::default() };
+    loop {
+        let shared = queue.clone();
+        worker = host.compute(move || shared.turn(&mut worker).map(|()| worker)).await?;
+        queue.state.lock().turns -= 1;
+        queue.changed.raise();
+        if !queue.begin_turn().await {
+            return Ok(Some(worker));
+        }
+    }
+}
+
+impl Queue {
+    fn add(&self, pieces: impl IntoIterator<Item = Piece>) {
+        let mut state = self.state.lock();
+        for piece in pieces {
+            let first = match self.direction {
+                Direction::Forward => piece.time.start.0,
+                Direction::Backward => !piece.time.end.0,
+            };
+            state.added += 1;
+            let key = (first, state.added);
+            state.waiting.insert(key, piece);
+        }
+    }
+
+    /// Waits until there is a piece for one more turn, or until none can come.
+    async fn begin_turn(&self) -> bool {
+        let look = || {
+            let mut state = self.state.lock();
+            let spare = state.waiting.len() > state.turns;
+            state.turns += usize::from(spare);
+            (spare || state.turns == 0).then_some(spare)
+        };
+        self.changed.find(look).await
+    }
+
+    fn turn(&self, worker: &mut Worker<impl Sink>) -> Result<()> {
+        let mut spent = 0;
+        while spent < TURN_BYTES {
+            let Some((_, piece)) = self.state.lock().waiting.pop_first() else { break };
+            if !piece.time.overlaps(worker.sink.range()) {
+                continue;
+            }
+            let before = worker.stats.bytes_read;
+            let smaller = piece.visit(&self.question, &mut worker.sink, &mut worker.buffers, &mut worker.stats)?;
+            if !smaller.is_empty() {
+                self.add(smaller);
+                self.changed.raise();
+            }
+            spent += PIECE_BYTES + worker.stats.bytes_read - before;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,264 @@
+//! Writes segments: collects entries, sorts them by stream and time, and cuts them into parts and blocks.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::io::{self, Write};
+
+use logboom_model::codec::{Put, Wire};
+use logboom_model::{Batch, Coverage, Entries, Labels, Metadata, Result, Stamp, TenantId, TimeRange, Timestamp};
+
+use crate::MAGIC;
+use crate::block::{self, RecordIds};
+use crate::filter::FilterWriter;
+use crate::footer::{Footer, Part, Partition};
+use crate::index::{Block, Index, StoredRun};
+use crate::packing::Packer;
+
+/// A block ends at this weight. Smaller blocks compress worse; larger ones make a needle cost more to fetch.
+const BLOCK_WEIGHT: usize = 512 << 10;
+
+/// A part ends at this weight, which bounds the memory of a writer.
+pub(crate) const PART_WEIGHT: u64 = 48 << 20;
+
+/// What an entry weighs beside its bytes, so that empty lines fill a block too.
+const ENTRY_WEIGHT: usize = 16;
+
+/// An entry that waits for its part to be written.
+#[derive(Clone, Copy)]
+struct Record {
+    /// In `Pending::entries`.
+    row: u32,
+    /// In `Pending::stamps`.
+    stamp: u32,
+    index: u32,
+}
+
+#[derive(Default)]
+struct Pending {
+    entries: Entries,
+    stamps: Vec<Stamp>,
+    streams: BTreeMap<Labels, Vec<Record>>,
+    coverage: Coverage,
+}
+
+impl Pending {
+    fn weight(&self) -> u64 {
+        weight(&self.entries) as u64
+    }
+}
+
+fn weight(entries: &Entries) -> usize {
+    entries.lines.bytes().len() + entries.metadata.bytes().len() + entries.timestamps.len() * ENTRY_WEIGHT
+}
+
+/// Writes one segment.
+pub(crate) struct Writer<W> {
+    out: W,
+    parts: Vec<Part>,
+    pending: Pending,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(mut out: W) -> io::Result<Self> {
+        out.write_all(MAGIC)?;
+        Ok(Self { out, parts: Vec::new(), pending: Pending::default() })
+    }
+
+    /// Adds `rows` of `entries`, all of one stream. `identify` gives each row's batch and its index in it.
+    pub fn add(
+        &mut self,
+        labels: &Labels,
+        entries: &Entries,
+        rows: impl Iterator<Item = usize>,
+        identify: impl Fn(usize) -> (Stamp, u32),
+    ) -> io::Result<()> {
+        let mut rows = rows.peekable();
+        if rows.peek().is_none() {
+            return Ok(());
+        }
+        let Pending { entries: kept, stamps, streams, coverage } = &mut self.pending;
+        let records = streams.entry(labels.clone()).or_default();
+        for row in rows {
+            let (stamp, index) = identify(row);
+            if stamps.last() != Some(&stamp) {
+                stamps.push(stamp);
+                coverage.insert(stamp.id);
+            }
+            records.push(Record { row: kept.timestamps.len() as u32, stamp: stamps.len() as u32 - 1, index });
+            kept.push(entries.timestamps[row], entries.lines.get(row), Metadata(entries.metadata.get(row)));
+        }
+        if self.pending.weight() >= PART_WEIGHT { self.end_part() } else { Ok(()) }
+    }
+
+    /// Adds a finished part, whose bytes `copy` writes.
+    pub fn copy_part(&mut self, part: &Part, copy: impl FnOnce(&mut W) -> Result<()>) -> Result<()> {
+        copy(&mut self.out)?;
+        self.parts.push(part.clone());
+        Ok(())
+    }
+
+    pub fn finish(mut self, partition: Partition, coverage: Coverage) -> io::Result<W> {
+        self.end_part()?;
+        let mut tail = Footer { partition, coverage, parts: self.parts }.to_wire();
+        let (size, checksum) = (tail.len() as u32, crc32fast::hash(&tail));
+        tail.put_fixed32(size);
+        tail.put_fixed32(checksum);
+        self.out.write_all(&tail).map(|()| self.out)
+    }
+
+    fn end_part(&mut self) -> io::Result<()> {
+        let mut pending = std::mem::take(&mut self.pending);
+        if pending.streams.is_empty() {
+            return Ok(());
+        }
+        let mut part = PartWriter::new(&pending)?;
+        let Pending { entries, stamps, streams, .. } = &mut pending;
+        for (stream, records) in streams.values_mut().enumerate() {
+            records.sort_by_key(|record| {
+                (entries.timestamps[record.row as usize], &stamps[record.stamp as usize], record.index)
+            });
+            for record in records {
+                part.push(stream as u32, entries, record, stamps[record.stamp as usize])?;
+            }
+        }
+        let (bytes, part) = part.finish(pending)?;
+        self.parts.push(part);
+        self.out.write_all(&bytes)
+    }
+}
+
+/// Encodes the sorted records of one part.
+struct PartWriter {
+    bytes: Vec<u8>,
+    blocks: Vec<Block>,
+    filter: FilterWriter,
+    packer: Packer,
+    // The block being filled.
+    entries: Entries,
+    ids: RecordIds,
+    stamp_places: BTreeMap<Stamp, u32>,
+    runs: Vec<StoredRun>,
+}
+
+impl PartWriter {
+    fn new(pending: &Pending) -> io::Result<Self> {
+        Ok(Self {
+            bytes: Vec::with_capacity(pending.weight() as usize / 4),
+            blocks: Vec::new(),
+            filter: FilterWriter::new(pending.entries.lines.bytes().len()),
+            packer: Packer::new()?,
+            entries: Entries::default(),
+            ids: RecordIds::default(),
+            stamp_places: BTreeMap::new(),
+            runs: Vec::new(),
+        })
+    }
+
+    fn push(&mut self, stream: u32, from: &Entries, record: &Record, stamp: Stamp) -> io::Result<()> {
+        let row = record.row as usize;
+        let (timestamp, line) = (from.timestamps[row], from.lines.get(row));
+        if self.runs.last().is_none_or(|run| run.stream != stream) {
+            let start = self.entries.timestamps.len() as u32;
+            self.runs.push(StoredRun { stream, rows: start..start, time: TimeRange::EMPTY, line_bytes: 0 });
+        }
+        let run = self.runs.last_mut().expect("a run was just ensured");
+        run.rows.end += 1;
+        run.time.include(timestamp);
+        run.line_bytes += line.len() as u32;
+        self.entries.push(timestamp, line, Metadata(from.metadata.get(row)));
+        let place = self.place_of(stamp);
+        self.ids.rows.push((place, record.index));
+        if weight(&self.entries) >= BLOCK_WEIGHT { self.end_block() } else { Ok(()) }
+    }
+
+    fn place_of(&mut self, stamp: Stamp) -> u32 {
+        match self.ids.rows.last() {
+            Some(&(place, _)) if self.ids.stamps[place as usize] == stamp => place,
+            _ => *self.stamp_places.entry(stamp).or_insert_with(|| {
+                self.ids.stamps.push(stamp);
+                self.ids.stamps.len() as u32 - 1
+            }),
+        }
+    }
+
+    fn end_block(&mut self) -> io::Result<()> {
+        if self.runs.is_empty() {
+            return Ok(());
+        }
+        let offset = self.bytes.len() as u64;
+        let columns = block::write(&self.entries, &self.ids, &self.runs, &mut self.packer, &mut self.bytes)?;
+        let first_word = self.blocks.last().map_or(0, |block| block.filter_words.end);
+        let filter_words = first_word..first_word + self.filter.add_block(self.entries.lines.bytes()) as usize;
+        self.blocks.push(Block { offset, columns, filter_words, runs: std::mem::take(&mut self.runs) });
+        self.entries.clear();
+        self.ids.clear();
+        self.stamp_places.clear();
+        Ok(())
+    }
+
+    fn finish(mut self, pending: Pending) -> io::Result<(Vec<u8>, Part)> {
+        self.end_block()?;
+        let Self { mut bytes, blocks, filter, mut packer, .. } = self;
+        let index = Index::encode(pending.streams.keys(), &blocks, filter.pages());
+        filter.finish(&mut bytes);
+        let index = packer.pack(&index, &mut bytes)?;
+        let part = Part {
+            size: u32::try_from(bytes.len()).map_err(io::Error::other)?,
+            checksum: crc32fast::hash(&bytes),
+            index,
+            time: blocks.iter().flat_map(|block| &block.runs).fold(TimeRange::EMPTY, |all, run| all.hull(run.time)),
+            arrived: hull(pending.stamps.iter().map(|stamp| stamp.arrived)),
+            weight: pending.weight(),
+            coverage: pending.coverage,
+        };
+        Ok((bytes, part))
+    }
+}
+
+fn hull(times: impl Iterator<Item = Timestamp>) -> TimeRange {
+    let mut range = TimeRange::EMPTY;
+    times.for_each(|time| range.include(time));
+    range
+}
+
+/// A segment that is not yet on any disk.
+#[derive(Debug)]
+pub struct Built {
+    /// Where it belongs.
+    pub partition: Partition,
+    /// The file.
+    pub bytes: Vec<u8>,
+}
+
+/// Turns batches of one tenant and shard into a segment for each day that they touch. A batch given twice counts once.
+pub fn build(tenant: &TenantId, shard: u8, batches: impl IntoIterator<Item = (Stamp, Batch)>) -> Result<Vec<Built>> {
+    let mut coverage = Coverage::default();
+    let mut days = BTreeMap::new();
+    let mut entries = Entries::default();
+    for (stamp, batch) in batches {
+        if coverage.contains(stamp.id) {
+            continue;
+        }
+        coverage.insert(stamp.id);
+        batch.unpack(&mut entries)?;
+        for run in batch.runs() {
+            let mut start = run.rows.start;
+            while start < run.rows.end {
+                let day = entries.timestamps[start].day();
+                let within = day.range();
+                let count = entries.timestamps[start..run.rows.end].iter().take_while(|t| within.contains(**t)).count();
+                let writer = match days.entry(day) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(new) => new.insert(Writer::new(Vec::new())?),
+                };
+                writer.add(&run.labels, &entries, start..start + count, |row| (stamp, row as u32))?;
+                start += count;
+            }
+        }
+    }
+    let finish = |(day, writer): (_, Writer<_>)| {
+        let partition = Partition { tenant: tenant.clone(), day, shard };
+        Ok(Built { bytes: writer.finish(partition.clone(), coverage.clone())?, partition })
+    };
+    days.into_iter().map(finish).collect()
+}
