@@ -1,0 +1,452 @@
+//! One member's view of its cluster, and what it tells the others about itself.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use logboom_host::{Disk, Host, Retrier, Signal, Space, Task, Watched};
+use logboom_model::status::Phase;
+use logboom_model::topology::{Member, Role, State};
+use logboom_model::{ByteSize, Error, Result, Settings, Timestamp, Topology};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::enrolment::{self, Seen};
+use crate::identity::Identity;
+use crate::placement::Candidate;
+use crate::proto::{self, HeartbeatRequest, Pulse, Standing};
+use crate::{InProcess, Link, Peer, Transport};
+
+/// How long the members of a new cluster wait for all the others, before a majority starts without them.
+const FOUNDING_PATIENCE: Duration = Duration::from_secs(15);
+
+/// How often free space is measured. `disk.reserve` must absorb what can be written in this time.
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The part of a pulse that only the ingester or the store knows.
+pub trait Vitals: Send + Sync {
+    /// Adds it. The state and the phase are already there.
+    fn report(&self, pulse: &mut Pulse);
+}
+
+/// What a member needs to take its place.
+pub struct Membership {
+    /// Its machine.
+    pub host: Host,
+    /// Its data folder.
+    pub disk: Arc<dyn Disk>,
+    /// How it reaches the others.
+    pub transport: Arc<dyn Transport>,
+    /// Its name in the topology.
+    pub name: String,
+    /// The first topology.
+    pub topology: Topology,
+    /// The first settings.
+    pub settings: Settings,
+}
+
+/// One member's view of its cluster. It keeps working from its last topology, whoever else is away.
+pub struct Cluster {
+    host: Host,
+    disk: Arc<dyn Disk>,
+    transport: Arc<dyn Transport>,
+    loopback: InProcess,
+    name: String,
+    role: Role,
+    topology: Watched<Topology>,
+    settings: Watched<Settings>,
+    /// As it is on disk: nothing is said that a crash would take back.
+    identity: Watched<Identity>,
+    saving: tokio::sync::Mutex<()>,
+    departing: AtomicBool,
+    space: Mutex<Space>,
+    /// Each with the task that sends it heartbeats.
+    peers: Mutex<Vec<(Arc<Peer>, Task<()>)>>,
+    vitals: OnceLock<Weak<dyn Vitals>>,
+    changed: Signal,
+    heard: tokio::sync::Notify,
+}
+
+impl Cluster {
+    /// Checks that the data folder is this member's. Nothing is sent until [`Self::join`].
+    pub async fn open(membership: Membership) -> Result<Arc<Self>> {
+        let Membership { host, disk, transport, name, topology, settings } = membership;
+        let me = topology
+            .member(&name)
+            .cloned()
+            .ok_or_else(|| Error::invalid(format!("the topology has no member {name}")))?;
+        let (role, folder, layout) = (me.role, disk.clone(), topology.clone());
+        let load = move || -> Result<_> {
+            let identity = Identity::load(&*folder, &layout, &me)?;
+            folder.remove_drafts()?;
+            // A process that was killed may have left names that are there but not yet durable.
+            folder.sync_folder()?;
+            Ok((identity, folder.space()?))
+        };
+        let (identity, space) = host.io(load).await?;
+        Ok(Arc::new(Self {
+            host,
+            disk,
+            transport,
+            loopback: InProcess::default(),
+            name,
+            role,
+            topology: Watched::new(topology),
+            settings: Watched::new(settings),
+            identity: Watched::new(identity),
+            saving: tokio::sync::Mutex::default(),
+            departing: AtomicBool::new(false),
+            space: Mutex::new(space),
+            peers: Mutex::default(),
+            vitals: OnceLock::new(),
+            changed: Signal::default(),
+            heard: tokio::sync::Notify::new(),
+        }))
+    }
+
+    /// Starts the heartbeats. `served` is how this member reaches itself.
+    pub fn join(self: &Arc<Self>, vitals: Weak<dyn Vitals>, served: Link) {
+        self.vitals.get_or_init(|| vitals);
+        self.loopback.set(&self.name, Some(served));
+        self.connect_peers();
+        self.host.spawn(self.clone().keep_up());
+    }
+
+    /// Lets go of what keeps this member's parts alive, once its host is halted.
+    pub fn leave(&self) {
+        self.loopback.set(&self.name, None);
+        self.peers.lock().clear();
+    }
+
+    /// The member's machine.
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    /// The member's data folder.
+    pub fn disk(&self) -> &Arc<dyn Disk> {
+        &self.disk
+    }
+
+    /// The member's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The member's tier.
+    pub fn role(&self) -> Role {
+        self.role
+    }
+
+    /// The current topology.
+    pub fn topology(&self) -> Arc<Topology> {
+        self.topology.get()
+    }
+
+    /// Waits until the topology is no longer `seen`.
+    pub async fn topology_replaced(&self, seen: &Arc<Topology>) {
+        self.topology.replaced(seen).await;
+    }
+
+    /// Follows a new topology, unless it is another cluster's or would endanger stored data.
+    pub fn set_topology(self: &Arc<Self>, topology: Topology) -> Result<()> {
+        self.identity.get().check(&topology)?;
+        self.topology.set(topology);
+        self.connect_peers();
+        self.announce();
+        Ok(())
+    }
+
+    /// The current settings.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.get()
+    }
+
+    /// Applies new settings.
+    pub fn set_settings(&self, settings: Settings) {
+        self.settings.set(settings);
+        self.announce();
+    }
+
+    /// A retrier with the current policy.
+    pub fn retrier(&self, what: &'static str) -> Retrier {
+        self.host.retrier(&self.settings().retry, what)
+    }
+
+    /// Raised after every heartbeat, and whenever the topology, the settings or this member's standing change.
+    pub fn changed(&self) -> &Signal {
+        &self.changed
+    }
+
+    /// The members of a tier, which may include this one.
+    pub fn tier(&self, role: Role) -> Vec<Arc<Peer>> {
+        self.peers.lock().iter().map(|(peer, _)| peer).filter(|peer| peer.role == role).cloned().collect()
+    }
+
+    /// The member called `name`.
+    pub fn peer(&self, name: &str) -> Option<Arc<Peer>> {
+        self.peers.lock().iter().map(|(peer, _)| peer).find(|peer| peer.name == name).cloned()
+    }
+
+    /// The other members of this tier that may hold data.
+    pub fn fellows(&self) -> Vec<Arc<Peer>> {
+        self.identity.get().roster.iter().filter_map(|name| self.peer(name)).collect()
+    }
+
+    /// The members of a tier that answer and are enrolled, best first for `key`, with their pulses. With `lead`, this
+    /// member comes first if it is among them.
+    pub fn ranked(&self, role: Role, key: &[u8], lead: bool) -> Vec<(Arc<Peer>, Arc<Pulse>)> {
+        let (topology, peers) = (self.topology(), self.tier(role));
+        let seen: Vec<_> = peers.iter().map(|peer| (&*peer.name, peer.pulse())).collect();
+        let enrolled =
+            |member: &&Member| enrolment::is_enrolled(&member.name, &seen, topology.majority(), topology.tolerated());
+        let candidates: Vec<_> = topology.tier(role).filter(enrolled).map(Candidate::from).collect();
+        let chosen = candidates.iter().copied().find(|candidate| lead && candidate.name == self.name);
+        let with_pulse = |name| {
+            let at = seen.iter().position(|(seen, _)| *seen == name)?;
+            let pulse = seen[at].1.clone().filter(|pulse| pulse.phase() != proto::Phase::Starting)?;
+            Some((peers[at].clone(), pulse))
+        };
+        crate::placement::rank(key, chosen, candidates).into_iter().filter_map(with_pulse).collect()
+    }
+
+    /// How far this member is from holding all that it should. Never [`Phase::Enrolling`], which only others can tell.
+    pub fn phase(&self) -> Phase {
+        self.identity.get().phase
+    }
+
+    /// Notes, durably, that data was lost. Until [`Self::refilled`], this member counts as missing.
+    pub async fn lost_data(&self) -> Result<()> {
+        self.update(|identity| identity.phase = Phase::Refilling).await
+    }
+
+    /// Notes that whatever was lost is safe without it.
+    pub async fn refilled(&self) -> Result<()> {
+        self.update(|identity| identity.phase = Phase::Whole).await
+    }
+
+    /// The stricter of the topology's state for this member and the administrator's. One that was taken out of the
+    /// topology drains.
+    pub fn state(&self) -> State {
+        let listed =
+            self.topology().member(&self.name).map(|me| me.state).filter(|_| !self.departing.load(Ordering::Relaxed));
+        listed.unwrap_or(State::Draining).max(self.identity.get().state)
+    }
+
+    /// Makes this member drain until its process ends, or no longer.
+    pub fn set_departing(&self, departing: bool) {
+        self.departing.store(departing, Ordering::Relaxed);
+        self.announce();
+    }
+
+    /// Sets, durably, the administrator's state for this member.
+    pub async fn set_state(&self, state: State) -> Result<()> {
+        self.update(|identity| identity.state = state).await?;
+        match self.state() {
+            actual if actual == state => Ok(()),
+            actual => Err(Error::invalid(format!("{} stays {actual:?}, because the topology says so", self.name))),
+        }
+    }
+
+    /// How full the disk was a moment ago.
+    pub fn space(&self) -> Space {
+        *self.space.lock()
+    }
+
+    /// Measures the disk now.
+    pub async fn measure_space(&self) -> Result<Space> {
+        let disk = self.disk.clone();
+        let space = self.host.io(move || disk.space()).await?;
+        *self.space.lock() = space;
+        Ok(space)
+    }
+
+    /// Why this member takes no new data, whatever its tier.
+    pub fn refusal(&self) -> Option<String> {
+        let (free, reserve) = (self.space().free, self.settings().disk.reserve);
+        match self.state() {
+            State::Draining => Some("it is draining".into()),
+            State::ReadOnly => Some("it is read-only".into()),
+            State::Active if self.phase() == Phase::Starting => Some("it is starting".into()),
+            State::Active if free < reserve.0 => {
+                Some(format!("its disk is full: {} free, under disk.reserve of {reserve}", ByteSize(free >> 20 << 20)))
+            }
+            State::Active => None,
+        }
+    }
+
+    /// Lines before this are past retention: they are neither taken nor returned.
+    pub fn horizon(&self) -> Timestamp {
+        let by_age = self.settings().retention.period.map(|period| self.host.now() - period.0);
+        by_age.unwrap_or_default().max(Timestamp(self.identity.get().evicted_before))
+    }
+
+    /// Moves the horizon up to `time`, durably, to free space. The other members follow.
+    pub async fn evict_before(&self, time: Timestamp) -> Result<()> {
+        self.update(|identity| identity.evicted_before = identity.evicted_before.max(time.0)).await
+    }
+
+    /// What this member's answers are worth. Take it before looking at the data that it goes with.
+    pub fn standing(&self) -> Option<Standing> {
+        match self.state() {
+            State::Draining => self.pulse().standing,
+            State::Active | State::ReadOnly => Some(self.standing_if(false)),
+        }
+    }
+
+    fn standing_if(&self, drained: bool) -> Standing {
+        let identity = self.identity.get();
+        let phase = match identity.phase {
+            Phase::Starting => proto::Phase::Starting,
+            Phase::Refilling => proto::Phase::Refilling,
+            Phase::Enrolling | Phase::Whole => proto::Phase::Whole,
+        };
+        let me = Some(&self.name).filter(|_| phase != proto::Phase::Starting && !drained);
+        Standing { phase: phase.into(), roster: identity.roster.iter().chain(me).cloned().collect() }
+    }
+
+    /// What this member says of itself.
+    pub fn pulse(&self) -> Pulse {
+        let space = self.space();
+        let mut pulse = Pulse {
+            version: env!("CARGO_PKG_VERSION").into(),
+            state: proto::State::from(self.state()).into(),
+            refusal: self.refusal(),
+            disk_free: space.free,
+            disk_total: space.total,
+            evicted_before: self.identity.get().evicted_before,
+            ..Pulse::default()
+        };
+        if let Some(vitals) = self.vitals.get().and_then(Weak::upgrade) {
+            vitals.report(&mut pulse);
+        }
+        Pulse { standing: Some(self.standing_if(pulse.drained)), ..pulse }
+    }
+
+    /// Answers a heartbeat.
+    pub fn heartbeat(&self, request: &HeartbeatRequest) -> Pulse {
+        if let Some(peer) = self.peer(&request.from).filter(|peer| request.changed || peer.error().is_some()) {
+            peer.nudge(false);
+        }
+        self.pulse()
+    }
+
+    /// Tells the others at once that this member's pulse has changed.
+    pub fn announce(&self) {
+        self.peers.lock().iter().for_each(|(peer, _)| peer.nudge(true));
+        if let Some(me) = self.peer(&self.name) {
+            me.heard(self.pulse(), Instant::now());
+        }
+        self.changed.raise();
+    }
+
+    fn link_to(&self, member: &Member) -> Link {
+        let link =
+            if member.name == self.name { self.loopback.connect(member) } else { self.transport.connect(member) };
+        link.addressed(&self.topology().cluster, &member.name)
+    }
+
+    fn connect_peers(self: &Arc<Self>) {
+        let topology = self.topology();
+        let mut peers = self.peers.lock();
+        peers.retain(|(peer, _)| {
+            let stays = topology
+                .member(&peer.name)
+                .is_some_and(|member| member.grpc == peer.address && member.role == peer.role);
+            if !stays {
+                peer.fail("it has left the topology".into(), None);
+            }
+            stays
+        });
+        for member in &topology.members {
+            if peers.iter().all(|(peer, _)| peer.name != member.name) {
+                let peer = Arc::new(Peer::new(member, self.link_to(member)));
+                peers.push((peer.clone(), self.host.task(self.clone().probe(peer, member.clone()))));
+            }
+        }
+    }
+
+    async fn probe(self: Arc<Self>, peer: Arc<Peer>, member: Member) {
+        loop {
+            if peer.name == self.name {
+                peer.heard(self.pulse(), Instant::now());
+            } else {
+                peer.heartbeat(&self.name, || self.link_to(&member)).await;
+            }
+            self.heard.notify_one();
+            self.changed.raise();
+            peer.until_next_heartbeat().await;
+        }
+    }
+
+    /// Watches the disk, and keeps the roster, the phase and the horizon in step with what the others say.
+    async fn keep_up(self: Arc<Self>) {
+        let (started, mut measured) = (Instant::now(), Instant::now());
+        let mut retrier = self.retrier("save membership");
+        let mut refusal = self.pulse().refusal;
+        loop {
+            let _ = tokio::time::timeout(UPKEEP_INTERVAL, self.heard.notified()).await;
+            if measured.elapsed() >= UPKEEP_INTERVAL {
+                measured = Instant::now();
+                if let Err(error) = self.measure_space().await {
+                    tracing::warn!(%error, "cannot measure the disk");
+                }
+                let now = self.pulse().refusal;
+                if std::mem::replace(&mut refusal, now).is_some() != refusal.is_some() {
+                    tracing::info!(
+                        reason = refusal,
+                        takes_data = refusal.is_none(),
+                        "this member's readiness for data changed"
+                    );
+                    self.announce();
+                }
+            }
+            if let Err(error) =
+                self.update(|identity| self.learn(identity, started.elapsed() > FOUNDING_PATIENCE)).await
+            {
+                retrier.persist(&error).await;
+            }
+        }
+    }
+
+    fn learn(&self, identity: &mut Identity, patience_over: bool) {
+        let tier = self.tier(self.role);
+        let others: Vec<Seen<'_>> =
+            tier.iter().filter(|peer| peer.name != self.name).map(|peer| (&*peer.name, peer.pulse())).collect();
+        if identity.phase == Phase::Starting {
+            match enrolment::after_starting(&self.name, &others, self.topology().majority(), patience_over) {
+                Some(phase) => identity.phase = phase,
+                None => return,
+            }
+        }
+        let saw_drain =
+            |name: &str| self.peer(name).and_then(|peer| peer.last_pulse()).is_some_and(|pulse| pulse.drained);
+        identity.roster = enrolment::next_roster(&identity.roster, &others, saw_drain);
+        let evictions = self.tier(Role::Store).into_iter().filter_map(|peer| Some(peer.pulse()?.evicted_before));
+        identity.evicted_before = evictions.fold(identity.evicted_before, i64::max);
+    }
+
+    async fn update(&self, change: impl FnOnce(&mut Identity)) -> Result<()> {
+        let _saving = self.saving.lock().await;
+        let before = self.identity.get();
+        let mut identity = Identity::clone(&before);
+        change(&mut identity);
+        if identity == *before {
+            return Ok(());
+        }
+        let disk = self.disk.clone();
+        let identity = self.host.io(move || identity.save(&*disk).map(|()| identity)).await?;
+        if (identity.phase, identity.state) != (before.phase, before.state) {
+            tracing::info!(phase = ?identity.phase, state = ?identity.state, "this member's standing changed");
+        }
+        self.identity.set(identity);
+        self.announce();
+        Ok(())
+    }
+}
+
+impl<'a> From<&'a Member> for Candidate<'a> {
+    fn from(member: &'a Member) -> Self {
+        Self { name: &member.name, zone: &member.zone }
+    }
+}
