@@ -1,0 +1,62 @@
+//! Brings a push from the member that received it to an ingester that can write it.
+
+use std::sync::Arc;
+
+use logboom_cluster::proto::PushRequest;
+use logboom_cluster::{Cluster, rpc};
+use logboom_model::codec::{DecodeError, Reader, Wire};
+use logboom_model::topology::Role;
+use logboom_model::{Batch, BatchKey, Error, Result, Stamp};
+
+use crate::Ingester;
+
+const VERSION: u8 = 1;
+
+/// How many ingesters a push is forwarded to in turn. Its key makes that safe.
+const MAX_FORWARDS: usize = 2;
+
+/// A batch on its way to a writer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Push {
+    /// Of all pushes with this key, one is stored.
+    pub key: BatchKey,
+    /// The entries.
+    pub batch: Batch,
+    /// Set for a batch from a dead ingester's folder, which keeps its identity.
+    pub stamp: Option<Stamp>,
+}
+
+impl Wire for Push {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(VERSION);
+        self.key.put(out);
+        self.stamp.put(out);
+        self.batch.put(out);
+    }
+
+    fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
+        input.version("the push", VERSION)?;
+        Ok(Self { key: Wire::read(input)?, stamp: Wire::read(input)?, batch: Wire::read(input)? })
+    }
+}
+
+/// Returns once the push is synced on a majority. `local` is an ingester in this process, which is preferred.
+pub async fn route(cluster: &Cluster, local: Option<&Arc<Ingester>>, push: Push) -> Result<()> {
+    cluster.await_takers(Role::Ingester).await?;
+    if let Some(local) = local.filter(|local| local.cluster.refusal().is_none()) {
+        return local.write(push).await;
+    }
+    let request = PushRequest { push: push.to_wire().into() };
+    let mut outcome = Err(Error::unavailable("no ingester takes data"));
+    let writers =
+        cluster.ranked(Role::Ingester, &push.key.0, false).into_iter().filter(|(_, pulse)| pulse.refusal.is_none());
+    for (writer, _) in writers.take(MAX_FORWARDS) {
+        let request = request.clone();
+        let forwarded = writer.call(rpc::BULK, |link| async move { link.ingester().push(request).await }).await;
+        outcome = forwarded.map(drop).map_err(|error| error.context(&writer.name));
+        if !outcome.as_ref().is_err_and(|error| error.code.is_retryable()) {
+            break;
+        }
+    }
+    outcome
+}

@@ -1,0 +1,152 @@
+//! An ingester's gRPC services: decodes each call, and encodes its answer.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use logboom_cluster::proto::ingester_server::{self, IngesterServer};
+use logboom_cluster::proto::live_server::{self, LiveServer};
+use logboom_cluster::proto::{
+    AcceptRequest, CommitRequest, Decisions, Empty, Lease, Leased, Matches, PrepareRequest, Promise, PushRequest,
+    Subscription, Verdict,
+};
+use logboom_cluster::rpc::{self, Replies, Reply, replies, reply};
+use logboom_logql::Query;
+use logboom_model::codec::Wire;
+use logboom_model::{Batch, Error, Stamp};
+use tonic::Request;
+use tonic::service::Routes;
+
+use crate::Ingester;
+use crate::log::Place;
+use crate::proposer::write_verdict;
+use crate::standing::KEYS_PER_MESSAGE;
+
+/// Adds the services that only an ingester has.
+pub fn add_services(routes: Routes, ingester: &Arc<Ingester>) -> Routes {
+    routes
+        .add_service(IngesterServer::new(Service(ingester.clone())).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES))
+        .add_service(LiveServer::new(Service(ingester.clone())))
+}
+
+struct Service(Arc<Ingester>);
+
+#[tonic::async_trait]
+impl ingester_server::Ingester for Service {
+    type KeysStream = Replies<Decisions>;
+    type NextStream = Replies<Leased>;
+
+    async fn push(&self, request: Request<PushRequest>) -> Reply<Empty> {
+        reply(async { self.0.write(Wire::from_wire(&request.into_inner().push)?).await.map(|()| Empty {}) }).await
+    }
+
+    async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<Promise> {
+        let request = request.into_inner();
+        reply(async {
+            let standing = self.0.cluster.standing();
+            let promise = self.0.prepare(Wire::from_wire(&request.key)?, Wire::from_wire(&request.ballot)?).await?;
+            let verdict = Some(write_verdict(promise.as_ref().err()));
+            Ok(Promise { standing, verdict, vote: promise.ok().flatten().map(|vote| vote.to_wire().into()) })
+        })
+        .await
+    }
+
+    async fn accept(&self, request: Request<AcceptRequest>) -> Reply<Verdict> {
+        let AcceptRequest { vote, settling } = request.into_inner();
+        reply(async move {
+            let decoded = Wire::from_wire(&vote)?;
+            drop(vote);
+            Ok(write_verdict(self.0.accept(decoded, settling).await?.as_ref().err()))
+        })
+        .await
+    }
+
+    async fn decide(&self, request: Request<Decisions>) -> Reply<Empty> {
+        let request = request.into_inner();
+        reply(async {
+            let decisions = Wire::from_wire(&request.decisions)?;
+            match request.sync {
+                true => self.0.inherit(decisions).await?,
+                false => self.0.learn(decisions),
+            }
+            Ok(Empty {})
+        })
+        .await
+    }
+
+    async fn keys(&self, _: Request<Empty>) -> Reply<Self::KeysStream> {
+        self.0.until_settled(None).await;
+        let (ingester, mut after) = (self.0.clone(), None);
+        let pages = std::iter::from_fn(move || {
+            let page = ingester.state.lock().ledger.keys.page(after, KEYS_PER_MESSAGE);
+            after = Some(page.last()?.key);
+            Some(Ok(Decisions { decisions: page.to_wire().into(), sync: true }))
+        });
+        reply(async { Ok(replies(stream::iter(pages))) }).await
+    }
+
+    async fn next(&self, request: Request<Lease>) -> Reply<Self::NextStream> {
+        let Lease { store, id } = request.into_inner();
+        let (leased, urgent) = self.0.lease(&store, id);
+        let host = self.0.host().clone();
+        let read = move |group: Vec<(Stamp, Place)>| {
+            let host = host.clone();
+            async move { Ok(Leased { batches: host.io(move || read_group(&group)).await.into(), urgent }) }
+        };
+        let mut groups = group_by_size(leased);
+        if urgent && groups.is_empty() {
+            groups.push(Vec::new());
+        }
+        reply(async { Ok(replies(stream::iter(groups).then(read))) }).await
+    }
+
+    async fn commit(&self, request: Request<CommitRequest>) -> Reply<Empty> {
+        reply(async { Ok((self.0.release(Wire::from_wire(&request.into_inner().safe)?), Empty {}).1) }).await
+    }
+
+    async fn fail(&self, request: Request<Lease>) -> Reply<Empty> {
+        let Lease { store, id } = request.into_inner();
+        self.0.end_lease(&store, id);
+        reply(async { Ok(Empty {}) }).await
+    }
+
+    async fn flush(&self, _: Request<Empty>) -> Reply<Empty> {
+        self.0.flush().await;
+        reply(async { Ok(Empty {}) }).await
+    }
+}
+
+fn group_by_size(leased: Vec<(Stamp, Place)>) -> Vec<Vec<(Stamp, Place)>> {
+    let (mut groups, mut room) = (Vec::<Vec<_>>::new(), 0usize);
+    for batch in leased {
+        if room == 0 {
+            groups.push(Vec::new());
+            room = rpc::CHUNK_BYTES;
+        }
+        room = room.saturating_sub(batch.1.size as usize);
+        groups.last_mut().expect("a group was just ensured").push(batch);
+    }
+    groups
+}
+
+/// A batch that cannot be read is left out; its file is now marked, and the ingester will give it up.
+fn read_group(group: &[(Stamp, Place)]) -> Vec<u8> {
+    let batches: Vec<(Stamp, Batch)> =
+        group.iter().filter_map(|(stamp, place)| Some((*stamp, place.read().ok()?))).collect();
+    batches.to_wire()
+}
+
+#[tonic::async_trait]
+impl live_server::Live for Service {
+    type SubscribeStream = Replies<Matches>;
+
+    async fn subscribe(&self, request: Request<Subscription>) -> Reply<Self::SubscribeStream> {
+        let request = request.into_inner();
+        reply(async {
+            match logboom_logql::parse_trusted(&request.query)? {
+                Query::Log(query) => Ok(replies(self.0.hub.subscribe(Wire::from_wire(&request.tenant)?, query))),
+                Query::Metric(_) => Err(Error::invalid("only a log query can be streamed")),
+            }
+        })
+        .await
+    }
+}

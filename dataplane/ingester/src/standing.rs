@@ -1,0 +1,183 @@
+//! Coming and going: how an ingester that lost data becomes whole again, how one drains, and what its pulse says.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use logboom_cluster::proto::{self, Decisions, Empty, Pulse};
+use logboom_cluster::{Peer, Vitals, rpc};
+use logboom_model::codec::Wire;
+use logboom_model::status::Phase;
+use logboom_model::topology::State;
+use logboom_model::{Coverage, Error, Result};
+
+use crate::Ingester;
+
+/// About 1 MB.
+pub(crate) const KEYS_PER_MESSAGE: usize = 20_000;
+
+/// How often the log is checked for a read that failed.
+const DAMAGE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+impl Vitals for Ingester {
+    fn report(&self, pulse: &mut Pulse) {
+        let (state, now) = (self.state.lock(), self.host().now());
+        let (ledger, oldest_doubt) = (&state.ledger, state.ledger.oldest_doubt());
+        pulse.refusal = pulse.refusal.take().or_else(|| state.refusal(self.cluster.settings().ingester.max_backlog));
+        pulse.held_bytes = ledger.backlog.bytes();
+        pulse.drained =
+            state.drained && pulse.state() == proto::State::Draining && pulse.held_bytes == 0 && oldest_doubt.is_none();
+        pulse.ballot = ledger.round();
+        let settled_before = oldest_doubt.map_or(now, |oldest| oldest.min(now));
+        let oldest_own = ledger.backlog.oldest_of(self.cluster.name());
+        pulse.settled_before = settled_before.0;
+        pulse.handed_over_before = oldest_own.map_or(settled_before, |own| own.min(settled_before)).0;
+    }
+}
+
+impl Ingester {
+    /// Does whatever the ingester's phase and state call for.
+    pub(crate) async fn keep_standing(self: Arc<Self>) {
+        let mut retrier = self.cluster.retrier("refill or drain");
+        let mut checked = BTreeSet::new();
+        loop {
+            match self.advance(&mut checked).await {
+                Ok(()) => retrier.reset(),
+                Err(error) => retrier.persist(&error).await,
+            }
+            let seen = (self.cluster.phase(), self.cluster.state());
+            let moved = self
+                .cluster
+                .changed()
+                .until(|| (self.cluster.phase(), self.cluster.state()) != seen || self.may_start_voting());
+            let _ = tokio::time::timeout(DAMAGE_CHECK_INTERVAL, moved).await;
+        }
+    }
+
+    async fn advance(&self, checked: &mut BTreeSet<(u64, u64)>) -> Result<()> {
+        self.drop_unreadable(checked).await?;
+        if self.may_start_voting() {
+            // A promise that was lost with the disk was made to one of the others, in a round that it has seen.
+            let rounds = self.cluster.fellows().into_iter().filter_map(|peer| Some(peer.last_pulse()?.ballot));
+            let floor = rounds.max().unwrap_or(0);
+            let mut state = self.state.lock();
+            state.ledger.raise_floor(floor);
+            state.voting = true;
+            drop(state);
+            self.cluster.announce();
+        }
+        if self.cluster.phase() == Phase::Refilling && self.state.lock().voting {
+            self.refill().await?;
+        }
+        if self.cluster.state() != State::Draining {
+            self.state.lock().drained = false;
+        } else if !self.cluster.pulse().drained {
+            let undone = self.cluster.changed().until(|| self.cluster.state() != State::Draining);
+            tokio::select! {
+                biased;
+                () = undone => {}
+                drained = self.drain() => drained?,
+            }
+        }
+        Ok(())
+    }
+
+    fn may_start_voting(&self) -> bool {
+        let heard_all = || self.cluster.fellows().iter().all(|peer| peer.last_pulse().is_some());
+        let phase = self.cluster.phase();
+        (phase == Phase::Whole || (phase == Phase::Refilling && heard_all())) && !self.state.lock().voting
+    }
+
+    /// After a read of the log has failed, gives up the batches that cannot be read, and counts as missing.
+    async fn drop_unreadable(&self, checked: &mut BTreeSet<(u64, u64)>) -> Result<()> {
+        let (suspects, failures): (Vec<_>, BTreeSet<_>) = {
+            let state = self.state.lock();
+            let damaged = state
+                .files
+                .values()
+                .map(|(file, _)| (file.number, file.failed_reads()))
+                .filter(|(_, failed)| *failed > 0);
+            let failures: BTreeSet<_> = damaged.collect();
+            if failures.is_subset(checked) {
+                return Ok(());
+            }
+            let suspects = state.ledger.backlog.iter().filter(|held| held.place.file.is_damaged());
+            (suspects.map(|held| (held.tenant.clone(), held.stamp.id, held.place.clone())).collect(), failures)
+        };
+        let check = move || {
+            suspects.into_iter().filter_map(|(tenant, id, place)| Some((tenant, id, place.read().err()?))).collect()
+        };
+        let unreadable: Vec<(_, _, Error)> = self.host().io(check).await;
+        for (tenant, id, error) in unreadable {
+            tracing::error!(%error, %tenant, batch = %id, "a batch cannot be read; other copies stand in for it");
+            self.metrics.damage.inc();
+            self.cluster.lost_data().await?;
+            self.release(vec![(tenant, Coverage::from_iter([id]))]);
+        }
+        *checked = failures;
+        Ok(())
+    }
+
+    /// Whatever this ingester confirmed has another copy. It is whole again once it has the others' keys, and all
+    /// that they held is on the stores.
+    async fn refill(&self) -> Result<()> {
+        let fellows = self.cluster.fellows();
+        try_join_all(fellows.iter().map(|peer| named(peer, self.copy_keys(peer)))).await?;
+        try_join_all(fellows.iter().map(|peer| named(peer, flush(peer)))).await?;
+        self.cluster.refilled().await
+    }
+
+    async fn copy_keys(&self, peer: &Peer) -> Result<()> {
+        let mut pages = peer.call(rpc::BULK, |link| async move { link.ingester().keys(Empty {}).await }).await?;
+        while let Some(page) = peer.next(rpc::BULK, &mut pages).await? {
+            self.inherit(Wire::from_wire(&page.decisions)?).await?;
+        }
+        Ok(())
+    }
+
+    /// Hands all batches to the stores and all keys to the other ingesters.
+    async fn drain(&self) -> Result<()> {
+        if self.cluster.phase() != Phase::Whole {
+            return Ok(());
+        }
+        let fellows = self.cluster.fellows();
+        // The others are the origins of some of its copies, and hand those over sooner when asked to.
+        let hurry = futures::future::join_all(fellows.iter().map(|peer| flush(peer)));
+        futures::future::join(self.flush(), hurry).await;
+
+        let heirs =
+            fellows.iter().filter(|peer| peer.pulse().is_some_and(|pulse| pulse.state() != proto::State::Draining));
+        let outcomes = futures::future::join_all(heirs.map(|peer| named(peer, self.give_keys(peer)))).await;
+        let needed = self.cluster.topology().majority();
+        if outcomes.iter().flatten().count() < needed {
+            let too_few = Error::unavailable(format!("a drain needs {needed} other ingesters that answer and stay"));
+            return Err(outcomes.into_iter().find_map(Result::err).unwrap_or(too_few));
+        }
+        self.state.lock().drained = true;
+        self.cluster.announce();
+        Ok(())
+    }
+
+    async fn give_keys(&self, peer: &Peer) -> Result<()> {
+        let mut after = None;
+        loop {
+            let page = self.state.lock().ledger.keys.page(after, KEYS_PER_MESSAGE);
+            let Some(last) = page.last() else { return Ok(()) };
+            after = Some(last.key);
+            let request = Decisions { decisions: page.to_wire().into(), sync: true };
+            peer.call(rpc::BULK, |link| async move { link.ingester().decide(request).await }).await?;
+        }
+    }
+}
+
+/// Returns once all that the ingester `peer` holds now is on the stores.
+pub async fn flush(peer: &Peer) -> Result<()> {
+    /// Covers a takeover and a large backlog. After it, the flush goes on although the call fails.
+    const DEADLINE: Duration = Duration::from_secs(300);
+    peer.call(DEADLINE, |link| async move { link.ingester().flush(Empty {}).await }).await.map(drop)
+}
+
+async fn named(peer: &Peer, work: impl Future<Output = Result<()>>) -> Result<()> {
+    work.await.map_err(|error| error.context(&peer.name))
+}
