@@ -1,0 +1,76 @@
+//! Asks both tiers what they hold of a tenant.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use logboom_cluster::proto::GatherRequest;
+use logboom_cluster::{Cluster, Peer, rpc};
+use logboom_model::codec::Wire;
+use logboom_model::topology::Role;
+use logboom_model::{Coverage, Result, TenantId, TimeRange, Timestamp};
+
+use crate::plan::Holding;
+
+/// Once enough have answered, the others get this long. They add nothing to the answer, but share its work.
+const GRACE: Duration = Duration::from_millis(5);
+
+/// What the cluster holds of a tenant.
+#[derive(Debug, Default)]
+pub(crate) struct Inventory {
+    pub ingesters: Vec<Holding>,
+    pub stores: Vec<Holding>,
+    /// Lines before this are past retention.
+    pub horizon: Timestamp,
+    /// The members that were needed for a whole answer, if `partial` let it go on without them.
+    pub missing: Vec<String>,
+}
+
+impl Inventory {
+    /// Every batch that any member has.
+    pub fn coverage(&self) -> Coverage {
+        self.ingesters.iter().chain(&self.stores).map(|holding| &holding.coverage).collect()
+    }
+}
+
+/// Lists every batch that was acknowledged before the call, has lines in `range`, and arrived since `arrived_since`.
+pub(crate) async fn gather(
+    cluster: &Cluster,
+    tenant: &TenantId,
+    range: TimeRange,
+    arrived_since: Timestamp,
+    partial: bool,
+) -> Result<Inventory> {
+    let request = GatherRequest {
+        tenant: tenant.to_wire().into(),
+        range: range.to_wire().into(),
+        arrived_since: arrived_since.0,
+    };
+    let ask = |peer: Arc<Peer>| {
+        let request = request.clone();
+        async move {
+            let mut gathered = peer.call(rpc::BRIEF, |link| async move { link.reader().gather(request).await }).await?;
+            Ok((gathered.standing.take(), gathered))
+        }
+    };
+    let mut inventory = Inventory { horizon: cluster.horizon(), ..Inventory::default() };
+    for (role, holdings) in [(Role::Ingester, &mut inventory.ingesters), (Role::Store, &mut inventory.stores)] {
+        let began = tokio::time::Instant::now();
+        let canvass = cluster.canvass(role, GRACE, ask).await;
+        if !partial {
+            canvass.require_whole()?;
+            // Stores count on this when they move a segment. It can only be exceeded by a process that was frozen.
+            if began.elapsed() > rpc::BRIEF {
+                return Err(logboom_model::Error::unavailable(format!("the {role}s took too long to answer")));
+            }
+        } else if !canvass.is_whole() {
+            inventory.missing.extend(canvass.missing());
+        }
+        for (peer, gathered) in canvass.answers {
+            inventory.horizon = inventory.horizon.max(Timestamp(gathered.horizon));
+            for stock in gathered.stock {
+                holdings.push(Holding::new(&peer.name, stock)?);
+            }
+        }
+    }
+    Ok(inventory)
+}

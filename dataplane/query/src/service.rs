@@ -1,0 +1,133 @@
+//! The reading end of a query: tells what this member holds, and scans its share.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream;
+use logboom_cluster::Cluster;
+use logboom_cluster::proto::read_request::Question;
+use logboom_cluster::proto::reader_server::{Reader, ReaderServer};
+use logboom_cluster::proto::{GatherRequest, Gathered, ReadFrame, ReadRequest, Stock};
+use logboom_cluster::rpc::{self, Replies, Reply, replies, reply};
+use logboom_ingester::Ingester;
+use logboom_logql::{Budget, Grid, Query, Selector, parse_trusted};
+use logboom_model::codec::Wire;
+use logboom_model::{Coverage, Day, Error, Result, RowList, ScanStats, Settings, TenantId, TimeRange, Timestamp};
+use logboom_segment::scan::{self, Piece, Scan};
+use logboom_store::Store;
+use tonic::Request;
+use tonic::service::Routes;
+
+/// What a member keeps its lines in.
+#[derive(Clone)]
+pub enum Holder {
+    /// The first tier.
+    Ingester(Arc<Ingester>),
+    /// The second tier.
+    Store(Arc<Store>),
+}
+
+/// Adds the service that lets any member read this one's lines.
+pub fn add_services(routes: Routes, cluster: &Arc<Cluster>, holder: Holder) -> Routes {
+    routes.add_service(
+        ReaderServer::new(Service { cluster: cluster.clone(), holder })
+            .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES),
+    )
+}
+
+pub(crate) fn budget(settings: &Settings) -> Budget {
+    Budget { max_series: settings.limits.max_series as usize, max_bytes: settings.limits.max_query_memory.as_usize() }
+}
+
+struct Service {
+    cluster: Arc<Cluster>,
+    holder: Holder,
+}
+
+#[tonic::async_trait]
+impl Reader for Service {
+    type ReadStream = Replies<ReadFrame>;
+
+    async fn gather(&self, request: Request<GatherRequest>) -> Reply<Gathered> {
+        let request = request.into_inner();
+        reply(async {
+            let (tenant, range) = (TenantId::from_wire(&request.tenant)?, TimeRange::from_wire(&request.range)?);
+            // The member must be whole both before and after it looks, to count as whole.
+            let before = self.cluster.standing();
+            let stock = match &self.holder {
+                Holder::Ingester(ingester) => {
+                    vec![Stock { coverage: ingester.coverage(&tenant).await.to_wire().into(), ..Stock::default() }]
+                }
+                Holder::Store(store) => store.stock(&tenant, range, Timestamp(request.arrived_since)),
+            };
+            let standing =
+                [self.cluster.standing(), before].into_iter().flatten().min_by_key(|standing| standing.phase);
+            Ok(Gathered { standing, horizon: self.cluster.horizon().0, stock })
+        })
+        .await
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {
+        reply(async {
+            let (content, stats, more) = self.scan(request.into_inner()).await?;
+            let (content, size) = (Bytes::from(content), rpc::CHUNK_BYTES);
+            let mut frames: Vec<_> = content
+                .chunks(size)
+                .map(|chunk| ReadFrame { content: content.slice_ref(chunk), stats: None, more })
+                .collect();
+            if let Some(last) = frames.last_mut() {
+                last.stats = Some(stats.to_wire().into());
+            }
+            Ok(replies(stream::iter(frames.into_iter().map(Ok))))
+        })
+        .await
+    }
+}
+
+impl Service {
+    fn pieces(&self, request: &ReadRequest, range: TimeRange) -> Result<Vec<Piece>> {
+        let tenant = TenantId::from_wire(&request.tenant)?;
+        let by_day = |stock: &[Stock]| -> Result<Vec<_>> {
+            stock.iter().map(|stock| Ok((Day(stock.day), Coverage::from_wire(&stock.coverage)?))).collect()
+        };
+        match &self.holder {
+            Holder::Store(store) => store.pieces(&tenant, &request.assigned),
+            Holder::Ingester(ingester) => {
+                let wanted = by_day(&request.assigned)?.iter().map(|(_, coverage)| coverage).collect();
+                ingester.pieces(&tenant, range, &wanted, &by_day(&request.except)?)
+            }
+        }
+    }
+
+    /// The encoded answer, what it cost, and whether more rows may follow.
+    async fn scan(&self, request: ReadRequest) -> Result<(Vec<u8>, ScanStats, bool)> {
+        let (host, budget, range) =
+            (self.cluster.host(), budget(&self.cluster.settings()), Wire::from_wire(&request.range)?);
+        let scan = Scan {
+            host: host.clone(),
+            pieces: self.pieces(&request, range)?,
+            range,
+            batches: Wire::from_wire(&request.batches)?,
+        };
+        let mismatch = || Error::invalid("the question does not fit its query");
+        match request.question.ok_or_else(mismatch)? {
+            Question::Logs(question) => {
+                let Query::Log(query) = parse_trusted(&question.query)? else { return Err(mismatch()) };
+                let (page, stats) = scan::logs(scan, &query, Wire::from_wire(&question.paging)?).await?;
+                Ok((RowList(page.rows).to_wire(), stats, page.more))
+            }
+            Question::Metric(question) => {
+                let Query::Metric(query) = parse_trusted(&question.query)? else { return Err(mismatch()) };
+                let leaf = query.ranges().get(question.leaf as usize).ok_or_else(mismatch)?;
+                let (partial, stats) = scan::metric(scan, leaf, &Grid::from_wire(&question.grid)?, budget).await?;
+                Ok((partial.to_wire(), stats, false))
+            }
+            Question::Series(question) => {
+                let selectors =
+                    question.selectors.iter().map(|text| Selector::parse(text)).collect::<Result<_, _>>()?;
+                let (streams, stats) = scan::series(scan, selectors, budget).await?;
+                Ok((streams.to_wire(), stats, false))
+            }
+        }
+    }
+}

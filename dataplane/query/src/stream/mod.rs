@@ -1,0 +1,194 @@
+//! Streams: history, then live, with each record once and none left out.
+//!
+//! Ingesters *feed* a stream the matches of the batches that they decide. That is only the fast way. What makes a
+//! stream whole is its cursor, which lists the batches that it has sent: whenever the feeds may have missed
+//! something, the stream asks the cluster which batches exist, and reads the difference from storage. History, a
+//! slow reader, a dead ingester and a reconnect are all that same step.
+
+mod cursor;
+mod feeds;
+mod reader;
+mod window;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use logboom_logql::LogQuery;
+use logboom_model::{Coverage, Error, Result, Row, TenantId, TimeRange, Timestamp};
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::Registry;
+use tokio::time::Instant;
+
+use crate::Querier;
+use crate::gather::gather;
+use crate::slots::Slots;
+use crate::token::{self, Kind};
+use cursor::Cursor;
+pub use reader::Stream;
+
+const MAX_WINDOW: Duration = Duration::from_secs(300);
+
+/// Where a stream begins.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Start {
+    /// With what is acknowledged from now on.
+    Live,
+    /// With the stored lines from this timestamp on, in order, and then live.
+    Since(Timestamp),
+    /// Right after the row or heartbeat that gave this cursor.
+    Cursor(String),
+}
+
+/// What a stream gives next. Each cursor continues right after what it comes with.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Event {
+    /// Matching rows, each with its cursor.
+    Rows(Vec<(Row, String)>),
+    /// Nothing has matched for a while. It is also the first event of every stream.
+    Heartbeat {
+        /// Where the stream is.
+        cursor: String,
+    },
+    /// Something that the reader should know.
+    Notice {
+        /// In words.
+        text: String,
+        /// Where the stream is.
+        cursor: String,
+    },
+}
+
+/// Fails unless `cursor` is one that a stream gave.
+pub fn check_stream_cursor(cursor: &str) -> Result<()> {
+    token::decode::<Cursor>(Kind::Stream, cursor).map(drop)
+}
+
+/// Which batches of a tenant existed at one moment.
+#[derive(Debug)]
+struct Census {
+    began: Instant,
+    /// The wall clock at `began`.
+    at: Timestamp,
+    /// Batches that arrived before this may be left out.
+    arrived_since: Timestamp,
+    batches: Coverage,
+}
+
+/// What the open streams of one tenant share.
+#[derive(Default)]
+struct Audience {
+    last_census: tokio::sync::Mutex<Option<Arc<Census>>>,
+}
+
+/// The open streams of one member.
+pub struct Streams {
+    querier: Arc<Querier>,
+    /// Each with its count of streams.
+    audiences: Mutex<BTreeMap<TenantId, (u32, Arc<Audience>)>>,
+    /// Reads from storage, which are limited apart from queries.
+    reading: Arc<Slots>,
+    open: Gauge,
+    catch_ups: Counter,
+}
+
+/// One stream's place under the limits.
+struct Seat {
+    streams: Arc<Streams>,
+    tenant: TenantId,
+    audience: Arc<Audience>,
+}
+
+impl Streams {
+    /// Streams that read storage through `querier`.
+    pub fn new(querier: Arc<Querier>, registry: &mut Registry) -> Arc<Self> {
+        let (open, catch_ups) = (Gauge::default(), Counter::default());
+        registry.register("logboom_streams_open", "Streams that are open on this member", open.clone());
+        registry.register(
+            "logboom_stream_catch_ups",
+            "Times that a stream read from storage what its feeds had missed",
+            catch_ups.clone(),
+        );
+        Arc::new(Self { querier, audiences: Mutex::default(), reading: Arc::default(), open, catch_ups })
+    }
+
+    /// Opens a stream. `window` holds live rows that long, to put them in timestamp order. Dropping the stream ends
+    /// all of its work, here and on the ingesters.
+    pub async fn open(
+        self: &Arc<Self>,
+        tenant: TenantId,
+        query: LogQuery,
+        start: Start,
+        window: Duration,
+    ) -> Result<Stream> {
+        if window > MAX_WINDOW {
+            return Err(Error::invalid(format!("window may be at most {}s", MAX_WINDOW.as_secs())));
+        }
+        let (resumed, since) = match start {
+            Start::Live => (None, None),
+            Start::Since(since) => (None, Some(since)),
+            Start::Cursor(text) => (Some(token::decode::<Cursor>(Kind::Stream, &text)?), None),
+        };
+        if resumed.as_ref().is_some_and(|cursor| !cursor.is_of(&tenant)) {
+            return Err(Error::invalid("the cursor belongs to another tenant"));
+        }
+        Stream::open(self.seat(tenant)?, query, resumed, since, window).await
+    }
+
+    fn seat(self: &Arc<Self>, tenant: TenantId) -> Result<Arc<Seat>> {
+        let limits = self.querier.cluster.settings().limits.clone();
+        let mut audiences = self.audiences.lock();
+        if self.open.get() >= limits.max_open_streams.into() {
+            return Err(Error::busy(format!(
+                "this member has {} streams open (limits.maxOpenStreams)",
+                self.open.get()
+            )));
+        }
+        let own = audiences.get(&tenant).map_or(0, |(count, _)| *count);
+        if own >= limits.max_open_streams_per_tenant {
+            return Err(Error::busy(format!(
+                "tenant {tenant} has {own} streams open on this member (limits.maxOpenStreamsPerTenant)"
+            )));
+        }
+        let (count, audience) = audiences.entry(tenant.clone()).or_default();
+        *count += 1;
+        self.open.inc();
+        Ok(Arc::new(Seat { streams: self.clone(), tenant, audience: audience.clone() }))
+    }
+}
+
+impl Seat {
+    /// A batch is acknowledged, if ever, within this long of its arrival: the time in which a retry can revive it,
+    /// and twice as much again for clocks that differ.
+    fn lateness(&self) -> Duration {
+        self.streams.querier.cluster.settings().ingester.key_window.0.saturating_mul(3)
+    }
+
+    /// A census that began no earlier than `not_before` and has all batches since `floor`. Streams share them, so a
+    /// thousand streams that lose an ingester together do not ask a thousand times.
+    async fn census(&self, not_before: Instant, floor: Timestamp) -> Result<Arc<Census>> {
+        let cluster = &self.streams.querier.cluster;
+        let mut last = self.audience.last_census.lock().await;
+        if let Some(census) = last.as_ref().filter(|census| census.began > not_before && census.arrived_since <= floor)
+        {
+            return Ok(census.clone());
+        }
+        self.streams.querier.until_quorate().await;
+        let (began, at) = (Instant::now(), cluster.host().now());
+        // Early enough for the other streams, whose floors trail by a few checks.
+        let arrived_since = floor.min(at - self.lateness() - 3 * reader::CHECK_INTERVAL);
+        let batches = gather(cluster, &self.tenant, TimeRange::ALL, arrived_since, false).await?.coverage();
+        Ok(last.insert(Arc::new(Census { began, at, arrived_since, batches })).clone())
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut audiences = self.streams.audiences.lock();
+        audiences.entry(self.tenant.clone()).and_modify(|(count, _)| *count -= 1);
+        audiences.retain(|_, (count, _)| *count > 0);
+        self.streams.open.dec();
+    }
+}
