@@ -1,0 +1,16 @@
+//! One member of a cluster, assembled from its parts. The binary puts HTTP in front of a [`Member`], and the
+//! simulator runs many of them in one process; neither needs any crate below this one but the model.
+
+mod admin;
+mod member;
+mod metrics;
+pub mod offline;
+
+pub use admin::Command;
+pub use logboom_cluster::{Grpc, Link, Membership, Transport};
+pub use logboom_ingester::{Admission, Admitted};
+pub use logboom_query::{
+    Answer, Event, Page, Paging, Querier, Scope, Start, Stream, Streams, check_stream_cursor, page_cursor,
+    parse_page_cursor,
+};
+pub use member::Member;

@@ -1,0 +1,242 @@
+//! Starting and stopping a member, and its way in for pushes, queries and streams.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use logboom_cluster::{Cluster, InProcess, Link, Membership, Vitals};
+use logboom_host::{Disk, Host};
+use logboom_ingester::{Admission, Discards, Ingester, Push};
+use logboom_model::codec::Wire;
+use logboom_model::status::ClusterStatus;
+use logboom_model::topology::{self, Role, State};
+use logboom_model::{Batch, BatchKey, Entries, Error, Result, Settings, TenantId, Topology};
+use logboom_query::{Holder, Querier, Streams};
+use logboom_store::Store;
+use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::{admin, metrics};
+
+/// How long stopping waits for the log's last sync.
+const LAST_SYNC_WAIT: Duration = Duration::from_secs(5);
+
+/// How long a lone ingester and store may take to find each other.
+const FOUNDING_WAIT: Duration = Duration::from_secs(5);
+
+/// One ingester or store, without its way in for clients.
+struct Node {
+    cluster: Arc<Cluster>,
+    ingester: Option<Arc<Ingester>>,
+    served: Link,
+}
+
+impl Node {
+    async fn start(membership: Membership, exit: &CancellationToken, registry: &mut Registry) -> Result<Self> {
+        let cluster = Cluster::open(membership).await?;
+        let routes = Routes::default();
+        let (routes, holder, vitals): (_, _, Weak<dyn Vitals>) = match cluster.role() {
+            Role::Ingester => {
+                let ingester = Ingester::open(cluster.clone(), registry).await?;
+                (
+                    logboom_ingester::add_services(routes, &ingester),
+                    Holder::Ingester(ingester.clone()),
+                    Arc::downgrade(&ingester) as _,
+                )
+            }
+            Role::Store => {
+                let store = Store::open(cluster.clone(), registry).await?;
+                (logboom_store::add_services(routes, &store), Holder::Store(store.clone()), Arc::downgrade(&store) as _)
+            }
+        };
+        let ingester = match &holder {
+            Holder::Ingester(ingester) => Some(ingester.clone()),
+            Holder::Store(_) => None,
+        };
+        let routes = admin::add_services(logboom_query::add_services(routes, &cluster, holder), &cluster, exit.clone());
+        let served = Link::serving(&cluster.topology().cluster, cluster.name(), routes);
+        cluster.join(vitals, served.clone());
+        Ok(Self { cluster, ingester, served })
+    }
+}
+
+/// A running member.
+pub struct Member {
+    /// The first takes the clients' requests. A lone member has its store second.
+    nodes: Vec<Node>,
+    /// How the nodes of a lone member reach each other.
+    switchboard: InProcess,
+    querier: Arc<Querier>,
+    streams: Arc<Streams>,
+    discards: Discards,
+    exit: CancellationToken,
+}
+
+impl Member {
+    /// Recovers the data folder and joins the cluster. It does not wait for any other member.
+    pub async fn start(membership: Membership, registry: &mut Registry) -> Result<Self> {
+        let exit = CancellationToken::new();
+        let node = Node::start(membership, &exit, registry).await?;
+        Ok(Self::assemble(vec![node], InProcess::default(), exit, registry))
+    }
+
+    /// Starts a cluster of one ingester and one store in this process, with a folder for each.
+    pub async fn start_alone(
+        host: Host,
+        [ingester_disk, store_disk]: [Arc<dyn Disk>; 2],
+        settings: Settings,
+        registry: &mut Registry,
+    ) -> Result<Self> {
+        let entry = |role: Role| {
+            let (http, grpc, zone) = Default::default();
+            topology::Member { name: role.to_string(), role, http, grpc, zone, state: State::Active }
+        };
+        let topology = Topology {
+            cluster: "local".into(),
+            replication_factor: 1,
+            members: [Role::Ingester, Role::Store].map(entry).into(),
+        };
+        let (switchboard, exit, mut nodes) = (InProcess::default(), CancellationToken::new(), Vec::new());
+        for (role, disk) in [(Role::Ingester, ingester_disk), (Role::Store, store_disk)] {
+            let (host, transport, name) = (host.clone(), Arc::new(switchboard.clone()), role.to_string());
+            let membership =
+                Membership { host, disk, transport, name, topology: topology.clone(), settings: settings.clone() };
+            let node = Node::start(membership, &exit, registry).await?;
+            switchboard.set(node.cluster.name(), Some(node.served.clone()));
+            nodes.push(node);
+        }
+        nodes.iter().for_each(|node| node.cluster.announce());
+        let cluster = &nodes[0].cluster;
+        let founded = || [Role::Ingester, Role::Store].into_iter().all(|role| cluster.require_tier(role).is_ok());
+        let _ = tokio::time::timeout(FOUNDING_WAIT, cluster.changed().until(founded)).await;
+        Ok(Self::assemble(nodes, switchboard, exit, registry))
+    }
+
+    fn assemble(nodes: Vec<Node>, switchboard: InProcess, exit: CancellationToken, registry: &mut Registry) -> Self {
+        let (cluster, discards) = (&nodes[0].cluster, Discards::default());
+        cluster.host().register(registry);
+        registry.register("logboom_refused_lines", "Entries that admission refused", discards.clone());
+        metrics::register(registry, nodes.iter().map(|node| Arc::downgrade(&node.cluster)).collect());
+        let querier = Arc::new(Querier::new(cluster.clone(), registry));
+        Self { streams: Streams::new(querier.clone(), registry), querier, nodes, switchboard, discards, exit }
+    }
+
+    pub(crate) fn cluster(&self) -> &Arc<Cluster> {
+        &self.nodes[0].cluster
+    }
+
+    /// The member's machine.
+    pub fn host(&self) -> &Host {
+        self.cluster().host()
+    }
+
+    /// The receiving end of other members' calls.
+    pub fn served(&self) -> Link {
+        self.nodes[0].served.clone()
+    }
+
+    /// Serves other members on `listener` until this one stops. If that fails, the member asks to exit.
+    pub fn serve_grpc(&self, listener: TcpListener) {
+        let (host, served, exit) = (self.host().clone(), self.served(), self.exit.clone());
+        self.host().spawn(async move {
+            if let Err(error) = logboom_cluster::serve_grpc(listener, served, host.halted()).await {
+                tracing::error!(%error, "cannot serve other members");
+                exit.cancel();
+            }
+        });
+    }
+
+    /// The current topology.
+    pub fn topology(&self) -> Arc<Topology> {
+        self.cluster().topology()
+    }
+
+    /// Follows a new topology, unless it is another cluster's or would endanger stored data. A member that is no
+    /// longer in it drains.
+    pub fn set_topology(&self, topology: Topology) -> Result<()> {
+        self.cluster().set_topology(topology)
+    }
+
+    /// The current settings.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.cluster().settings()
+    }
+
+    /// Applies new settings.
+    pub fn set_settings(&self, settings: Settings) {
+        self.nodes.iter().for_each(|node| node.cluster.set_settings(settings.clone()));
+    }
+
+    /// The cluster as this member sees it. Takes at most a moment, whoever is away.
+    pub async fn status(&self) -> ClusterStatus {
+        self.cluster().status().await
+    }
+
+    /// Begins a push.
+    pub fn admission(&self, tenant: TenantId) -> Admission {
+        Admission::new(tenant, self.settings(), self.host().now(), self.cluster().horizon(), self.discards.clone())
+    }
+
+    /// Returns once the batch is synced on a majority of ingesters. Of all pushes with one key, one is stored.
+    pub async fn push(&self, key: Option<BatchKey>, batch: Batch) -> Result<()> {
+        let unique =
+            || BatchKey((u128::from(self.host().random()) << 64 | u128::from(self.host().random())).to_le_bytes());
+        self.route(Push { key: key.unwrap_or_else(unique), batch, stamp: None }).await
+    }
+
+    /// Stores one record of [`crate::offline::remains`], unless the cluster has it already.
+    pub async fn import(&self, record: impl AsRef<[u8]> + Send + 'static) -> Result<()> {
+        let check = move || {
+            let push = Push::from_wire(record.as_ref())?;
+            push.batch.unpack(&mut Entries::default()).map(|()| push)
+        };
+        self.route(
+            self.host()
+                .compute(check)
+                .await
+                .map_err(|error| Error::invalid(format!("not an import record: {error}")))?,
+        )
+        .await
+    }
+
+    async fn route(&self, push: Push) -> Result<()> {
+        logboom_ingester::route(self.cluster(), self.nodes[0].ingester.as_ref(), push).await
+    }
+
+    /// Runs queries.
+    pub fn querier(&self) -> &Querier {
+        &self.querier
+    }
+
+    /// Opens streams.
+    pub fn streams(&self) -> &Arc<Streams> {
+        &self.streams
+    }
+
+    /// Completes when an administrator has shut this member down, and its process should stop it and end.
+    pub async fn exit_requested(&self) {
+        self.exit.cancelled().await;
+    }
+
+    /// Syncs the log and ends every task. Finish accepted pushes first: those under way fail.
+    pub async fn stop(&self) {
+        if let Some(ingester) = &self.nodes[0].ingester
+            && let Ok(Err(error)) = tokio::time::timeout(LAST_SYNC_WAIT, ingester.sync()).await
+        {
+            tracing::warn!(%error, "the last sync failed; nothing acknowledged depends on it");
+        }
+        self.host().stop().await;
+    }
+}
+
+/// Ends every task at once, as a crash would.
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.host().halt();
+        for node in &self.nodes {
+            self.switchboard.set(node.cluster.name(), None);
+            node.cluster.leave();
+        }
+    }
+}
