@@ -1,0 +1,84 @@
+//! Accepting connections, and closing them gently at shutdown.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// Connections open at once. More wait in the kernel's queue.
+const MAX_CONNECTIONS: usize = 16_384;
+
+/// How long a connection may take to send a request's headers, or stay idle before that.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The pause after a failed accept, which most often means that the process is out of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Serves `routes` on `listener` until `stopping`.
+pub async fn accept(listener: TcpListener, routes: Router, tasks: TaskTracker, stopping: CancellationToken) {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let accepting = async {
+        while let Ok(slot) = slots.clone().acquire_owned().await {
+            match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+                Ok(socket) => {
+                    let connection = serve(socket, routes.clone(), stopping.clone());
+                    tasks.spawn(async move {
+                        connection.await;
+                        drop(slot);
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    };
+    stopping.run_until_cancelled(accepting).await;
+}
+
+async fn serve<S>(socket: S, routes: Router, stopping: CancellationToken)
+where
+    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+{
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    let mut connection =
+        pin!(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes)).with_upgrades());
+    let outcome = match stopping.run_until_cancelled(connection.as_mut()).await {
+        Some(outcome) => outcome,
+        None => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    if let Err(error) = outcome {
+        tracing::debug!(%error, "a connection broke");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::time::{Instant, timeout};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_never_finishes_its_headers_is_cut_off() {
+        let (mut client, socket) = tokio::io::duplex(1024);
+        client.write_all(b"GET /ready HTTP/1.1\r\nHost: a").await.unwrap();
+        let began = Instant::now();
+        timeout(HEADER_TIMEOUT * 2, serve(socket, Router::new(), CancellationToken::new())).await.unwrap();
+        assert!(began.elapsed() >= HEADER_TIMEOUT);
+    }
+}

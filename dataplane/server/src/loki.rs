@@ -1,0 +1,38 @@
+//! Loki's read routes, in the shapes that Grafana and `logcli` depend on.
+
+mod encode;
+mod listing;
+mod query;
+mod tail;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::routing::get;
+use logboom_model::{Result, TimeRange};
+
+use crate::node::Node;
+use crate::request::Read;
+
+/// How many entries a log query, or the history of a tail, has when it names no limit.
+const DEFAULT_LIMIT: usize = 100;
+
+const DEFAULT_SINCE: Duration = Duration::from_secs(3600);
+
+pub fn reads() -> Router<Arc<Node>> {
+    Router::new()
+        .route("/loki/api/v1/query", get(query::instant).post(query::instant))
+        .route("/loki/api/v1/query_range", get(query::range).post(query::range))
+        .route("/loki/api/v1/label", get(listing::names).post(listing::names))
+        .route("/loki/api/v1/labels", get(listing::names).post(listing::names))
+        .route("/loki/api/v1/label/{name}/values", get(listing::values).post(listing::values))
+        .route("/loki/api/v1/series", get(listing::series).post(listing::series))
+        .route("/loki/api/v1/tail", get(tail::open))
+}
+
+/// The request's time range, which ends now unless it says otherwise.
+fn time_range(read: &Read, default_since: Duration) -> Result<TimeRange> {
+    let now = read.node.host.now();
+    read.params.range(now, now, Some(default_since))
+}

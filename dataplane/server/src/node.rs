@@ -1,0 +1,77 @@
+//! What all requests share.
+
+use std::sync::{Arc, OnceLock};
+
+use axum::extract::State;
+use logboom_host::Host;
+use logboom_member::Member;
+use logboom_model::{Error, Result};
+use prometheus_client::registry::Registry;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::metrics::HttpMetrics;
+use crate::upload::Pool;
+
+/// How a handler asks for the [`Node`].
+pub type Shared = State<Arc<Node>>;
+
+/// The server's side of one process.
+pub struct Node {
+    pub host: Host,
+    /// Connections, which shutdown waits for.
+    pub tasks: TaskTracker,
+    /// Cancelled when shutdown begins.
+    pub stopping: CancellationToken,
+    pub metrics: HttpMetrics,
+    /// Memory for bodies as they were sent.
+    pub receiving: Pool,
+    /// Memory for bodies being decoded or written. It is always taken after `receiving`, so waits form no cycle.
+    pub decoding: Pool,
+    opened: OnceLock<(Arc<Member>, Registry)>,
+}
+
+impl Node {
+    pub fn new(host: Host) -> Self {
+        Self {
+            host,
+            tasks: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            metrics: HttpMetrics::new(),
+            receiving: Pool::new(),
+            decoding: Pool::new(),
+            opened: OnceLock::new(),
+        }
+    }
+
+    pub fn open(&self, member: Arc<Member>, registry: Registry) {
+        self.opened.get_or_init(|| (member, registry));
+    }
+
+    /// The member, if it has opened its data and is not shutting down.
+    pub fn member(&self) -> Result<&Arc<Member>> {
+        match self.opened.get() {
+            _ if self.stopping.is_cancelled() => Err(shutting_down()),
+            None => Err(Error::unavailable("this node is still opening its data")),
+            Some((member, _)) => Ok(member),
+        }
+    }
+
+    /// The member's metrics, once it has opened.
+    pub fn member_metrics(&self) -> Option<&Registry> {
+        self.opened.get().map(|(_, registry)| registry)
+    }
+
+    /// Runs `work`, unless shutdown begins first.
+    pub async fn unless_stopping<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::select! {
+            biased;
+            () = self.stopping.cancelled() => Err(shutting_down()),
+            outcome = work => outcome,
+        }
+    }
+}
+
+fn shutting_down() -> Error {
+    Error::unavailable("this node is shutting down")
+}

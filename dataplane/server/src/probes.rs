@@ -1,0 +1,32 @@
+//! What a node says about itself without asking any other.
+
+use crate::failure::Reply;
+use crate::node::Shared;
+
+/// Answers whenever the process runs, also while it recovers.
+pub async fn alive() -> &'static str {
+    "alive\n"
+}
+
+/// Peers have no say in readiness, so that a dead one never keeps a living one out of service.
+pub async fn ready(node: Shared) -> Reply<&'static str> {
+    node.member()?;
+    Ok("ready\n")
+}
+
+pub async fn index() -> &'static str {
+    concat!(
+        "Logboom ",
+        env!("CARGO_PKG_VERSION"),
+        "
+
+POST /api/v1/push?label=job=demo    store plain lines
+GET  /api/v1/query?query=LOGQL      stored lines, as NDJSON
+GET  /api/v1/stream?query=LOGQL     new lines, as NDJSON or server-sent events
+     /loki/api/v1/                  push, query, query_range, labels, label/NAME/values, series, tail
+GET  /store/query, /store/stream    OK Log's routes
+     /admin/v1/                     status, flush, read-only, drain, activate, shutdown, import
+GET  /ready, /healthz, /metrics
+"
+    )
+}

@@ -1,0 +1,158 @@
+//! Pushes: receive, unpack, decode, admit, write.
+//!
+//! A body that cannot be decoded stores nothing. One that can stores all its valid entries, and the answer comes after
+//! they are safe: 204, or 400 with the reasons if some were refused.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use axum::extract::Request;
+use http::{HeaderMap, StatusCode};
+use logboom_member::{Admitted, Member};
+use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, TenantId, Timestamp};
+
+use crate::decode::{self, Encoding, Unpacked};
+use crate::failure::Reply;
+use crate::node::{Node, Shared};
+use crate::params::Params;
+use crate::request::{has_media_type, header, tenant};
+use crate::upload::{Reserved, Upload, too_large};
+
+/// A body that unpacks to no more than this is decoded in place: a trip to another thread would cost more.
+const INLINE_BYTES: usize = 32 << 10;
+
+/// Decoding holds the unpacked body, the entries taken from it, and the batch that they are compressed into.
+const MEMORY_PER_BYTE: usize = 3;
+
+/// A stream takes far more memory than its few bytes in a body, so the size of a body does not bound it.
+const MAX_STREAMS: usize = 1 << 18;
+
+enum Format {
+    Json,
+    Protobuf,
+    Lines(Labels, Timestamp),
+}
+
+/// `POST /loki/api/v1/push`
+pub async fn loki(node: Shared, request: Request) -> Reply<StatusCode> {
+    let (request, body) = request.into_parts();
+    let format = if has_media_type(&request.headers, "application/json") { Format::Json } else { Format::Protobuf };
+    store(&node, &request.headers, format, Upload::new(body)).await
+}
+
+/// `POST /api/v1/push?label=name=value`
+pub async fn plain(node: Shared, request: Request) -> Reply<StatusCode> {
+    let (request, body) = request.into_parts();
+    let upload = Upload::new(body);
+    let labels = url_labels(&Params::parse(request.uri.query().map(str::as_bytes)))?;
+    store(&node, &request.headers, Format::Lines(labels, node.host.now()), upload).await
+}
+
+fn url_labels(params: &Params) -> Result<Labels> {
+    let pairs = params.all("label").map(|pair| {
+        pair.split_once('=').ok_or_else(|| Error::invalid(format!("parameter label: {pair:?} is not NAME=VALUE")))
+    });
+    match Labels::for_stream(pairs.collect::<Result<Vec<_>>>()?)? {
+        labels if labels.is_empty() => Err(Error::invalid("lines need a label to be found by: add ?label=job=demo")),
+        labels => Ok(labels),
+    }
+}
+
+async fn store(node: &Node, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<StatusCode> {
+    let member = node.member()?;
+    let limits = &member.settings().limits;
+    let tenant = tenant(headers)?;
+    let encoding = Encoding::parse(header(headers, "content-encoding")?.unwrap_or_default())?;
+    let key = header(headers, "idempotency-key")?.map(|name| BatchKey::named(&tenant, name.as_bytes()));
+
+    let mut received = node.receiving.reservation(limits.max_push_memory);
+    let body = upload.receive(limits.max_body_size, &mut received).await?;
+    let push = Arc::new(Push { member: member.clone(), tenant, key, encoding, format, body, _memory: received });
+
+    let max_size = limits.max_body_size.as_usize();
+    let mut room = push.likely_size().min(max_size);
+    let (key, Admitted { batch, refused }, mut memory) = loop {
+        let mut memory = node.decoding.reservation(limits.max_push_memory);
+        memory.grow_to(room * MEMORY_PER_BYTE).await?;
+        // The reservation goes with the work, which outlives this future if the client leaves.
+        let attempt = push.clone();
+        let admit = move || (attempt.admit(room), memory);
+        let inline = room.max(push.body.len()) <= INLINE_BYTES;
+        let (outcome, memory) = if inline { admit() } else { node.host.compute(admit).await };
+        match outcome? {
+            Unpacked::Whole((key, admitted)) => break (key, admitted, memory),
+            Unpacked::Needs(size) if size > max_size => {
+                return Err(too_large("the decompressed body", limits.max_body_size).into());
+            }
+            Unpacked::Needs(size) => room = size.max(room * 4).max(INLINE_BYTES).min(max_size),
+        }
+    };
+    drop(push);
+
+    if let Some(batch) = batch {
+        memory.shrink_to(batch.bytes().len() * 2);
+        member.push(key, batch).await?;
+    }
+    refused.map_or(Ok(StatusCode::NO_CONTENT), |reasons| Err(Error::invalid(reasons).into()))
+}
+
+/// A push that has arrived.
+struct Push {
+    member: Arc<Member>,
+    tenant: TenantId,
+    /// From `Idempotency-Key`.
+    key: Option<BatchKey>,
+    encoding: Encoding,
+    format: Format,
+    body: Vec<u8>,
+    _memory: Reserved,
+}
+
+impl Push {
+    fn likely_size(&self) -> usize {
+        match (&self.format, self.encoding, decode::unsnap(&self.body, 0)) {
+            (Format::Protobuf, Encoding::Identity, Ok(Unpacked::Needs(size))) => size.max(self.body.len()),
+            _ => self.encoding.likely_size(&self.body),
+        }
+    }
+
+    /// Turns the body into a batch, unless it unpacks to more than `room` bytes.
+    fn admit(&self, room: usize) -> Result<Unpacked<(Option<BatchKey>, Admitted)>> {
+        let mut body = match self.encoding.undo(&self.body, room)? {
+            Unpacked::Whole(body) => body,
+            Unpacked::Needs(size) => return Ok(Unpacked::Needs(size)),
+        };
+        // Plain lines get their time here, so an equal body is a true repeat and not a retry.
+        let timed_by_client = !matches!(self.format, Format::Lines(..));
+        let key = self.key.or_else(|| timed_by_client.then(|| BatchKey::of_body(&self.tenant, &body)));
+        if let Format::Protobuf = self.format {
+            body = match decode::unsnap(&body, room)? {
+                Unpacked::Whole(body) => Cow::Owned(body),
+                Unpacked::Needs(size) => return Ok(Unpacked::Needs(size)),
+            };
+        }
+
+        let mut admission = self.member.admission(self.tenant.clone());
+        let (mut streams, mut stream) = (0, Labels::default());
+        let mut sink = |labels: &Labels, timestamp, line: &[u8], metadata: &MetadataBuf| {
+            if !stream.same_as(labels) {
+                (streams, stream) = (streams + 1, labels.clone());
+            }
+            if streams <= MAX_STREAMS {
+                admission.push(labels, timestamp, line, metadata);
+            }
+        };
+        match &self.format {
+            Format::Json => decode::loki_json(&body, &mut sink)?,
+            Format::Protobuf => decode::loki_protobuf(&body, &mut sink)?,
+            Format::Lines(labels, timestamp) => decode::plain_lines(&body, labels, *timestamp, &mut sink),
+        }
+        drop(body);
+        if streams > MAX_STREAMS {
+            let problem =
+                format!("the push has {streams} streams, and one may have {MAX_STREAMS}; send smaller batches");
+            return Err(Error::new(Code::TooLarge, problem));
+        }
+        Ok(Unpacked::Whole((key, admission.finish())))
+    }
+}
