@@ -1,0 +1,284 @@
+//! The command line. The doc comments here are its `--help`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use logboom_client::{Address, Client};
+use logboom_model::settings::Retry;
+use logboom_model::{Error, Period, Result, TenantId, Timestamp};
+
+/// A log store for Kubernetes. `logboom serve` is the place to start.
+#[derive(Debug, Parser)]
+#[command(name = "logboom", version)]
+pub struct Flags {
+    /// How the program's own logs are written, on standard error. LOGBOOM_LOG sets their level
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text", display_order = 100)]
+    pub log_format: Style,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Style {
+    Text,
+    Json,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Run a whole log store in one process
+    Serve(Serve),
+    /// Run an ingester of a cluster
+    Ingester(Join),
+    /// Run a store of a cluster
+    Store(Join),
+    /// Store the lines of files or of standard input
+    Push(Push),
+    /// Print the stored lines that match a query, or the values of a metric query
+    Query(Query),
+    /// Print matching lines as they arrive; resumes by itself after a broken connection
+    Tail(Tail),
+    /// List label names, or the values of one label
+    Labels(Labels),
+    /// Show the cluster's members and whether it takes and serves logs
+    Status(Status),
+    /// Flush, drain or stop members, or rescue a dead ingester's data
+    Admin(Admin),
+    /// Verify a data file or folder, without a running member
+    Inspect(Inspect),
+}
+
+#[derive(Debug, Args)]
+pub struct Serve {
+    /// Where logs are kept
+    #[arg(long, value_name = "DIR", default_value = "./data")]
+    pub data_dir: PathBuf,
+    /// Where to listen; port 0 picks a free one
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:3100")]
+    pub listen: String,
+    /// A YAML file of settings, read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct Join {
+    /// This member's name in the topology, whose entry says where to listen
+    #[arg(long)]
+    pub name: String,
+    /// A YAML file of the cluster's members, read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub topology: PathBuf,
+    /// Where logs are kept
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: PathBuf,
+    /// A YAML file of settings, read again when it changes
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct Nodes {
+    /// A node of the cluster; give several to move on when one fails
+    #[arg(long, global = true, value_name = "URL", value_delimiter = ',', display_order = 90)]
+    #[arg(env = "LOGBOOM_ADDR", default_value = "http://127.0.0.1:3100")]
+    pub addr: Vec<Address>,
+}
+
+impl Nodes {
+    /// Only the first node.
+    pub fn first(&self) -> Self {
+        Self { addr: self.addr[..1].into() }
+    }
+
+    /// A client that gives up after `retries`, or never if that is 0.
+    pub fn client(&self, tenant: Option<TenantId>, retries: u32) -> Result<Client> {
+        Client::new(self.addr.clone(), tenant, Retry { limit: retries, ..Retry::default() })
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Target {
+    #[command(flatten)]
+    nodes: Nodes,
+    /// Whose logs; without it, those of the default tenant
+    #[arg(long, env = "LOGBOOM_TENANT", display_order = 91)]
+    tenant: Option<TenantId>,
+}
+
+impl Target {
+    /// A client that gives up after `retries`, or never if that is 0.
+    pub fn client(&self, retries: u32) -> Result<Client> {
+        self.nodes.client(self.tenant.clone(), retries)
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Push {
+    #[command(flatten)]
+    pub target: Target,
+    /// A label for the lines; repeat it for more. Without any: job=<the file's name without its extension>
+    #[arg(long = "label", value_name = "NAME=VALUE", value_parser = label)]
+    pub labels: Vec<(String, String)>,
+    /// How often a batch is tried again before giving up; 0 is endless
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    pub retries: u32,
+    /// The files; - is standard input
+    #[arg(value_name = "FILE", required = true)]
+    pub files: Vec<PathBuf>,
+}
+
+/// Which part of the stored logs is read. Without any of these, all of it is.
+#[derive(Debug, Args)]
+pub struct Extent {
+    /// Only the last DURATION, such as 15m, 1h or 7d
+    #[arg(long, value_name = "DURATION", conflicts_with = "start")]
+    pub since: Option<Period>,
+    /// From this time: RFC 3339, or seconds or nanoseconds since 1970
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub start: Option<Timestamp>,
+    /// Up to this time
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub end: Option<Timestamp>,
+    /// If too many nodes are missing, answer with what there is, and say so
+    #[arg(long)]
+    pub partial: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Query {
+    #[command(flatten)]
+    pub target: Target,
+    #[command(flatten)]
+    pub extent: Extent,
+    /// The most lines to print; 0 is all [default: 1000]
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    /// Oldest lines first, or newest first
+    #[arg(long, default_value = "forward")]
+    pub direction: Order,
+    /// Evaluate a metric query this often. Without this, --since and --start, it is evaluated once
+    #[arg(long, value_name = "DURATION")]
+    pub step: Option<Period>,
+    /// How each line is printed
+    #[arg(long, short, value_name = "FORMAT", default_value = "text")]
+    pub output: LineFormat,
+    /// Such as '{job="demo"} |= "error"'
+    #[arg(value_name = "LOGQL")]
+    pub query: String,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub enum Order {
+    Forward,
+    Backward,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+pub enum LineFormat {
+    /// Time, labels and line
+    Text,
+    /// The line alone, byte for byte unless it goes to a terminal
+    Raw,
+    /// A JSON object
+    Json,
+}
+
+#[derive(Debug, Args)]
+pub struct Tail {
+    #[command(flatten)]
+    pub target: Target,
+    /// Begin with the lines of the last DURATION, such as 15m or 1h
+    #[arg(long, value_name = "DURATION")]
+    pub since: Option<Period>,
+    /// Hold lines this long, to print them in order of time
+    #[arg(long, value_name = "DURATION", default_value = "0s")]
+    pub window: Period,
+    /// Exit after this many lines; 0 is never
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub limit: usize,
+    /// How each line is printed
+    #[arg(long, short, value_name = "FORMAT", default_value = "text")]
+    pub output: LineFormat,
+    /// Such as '{job="demo"} |= "error"'
+    #[arg(value_name = "LOGQL")]
+    pub query: String,
+}
+
+#[derive(Debug, Args)]
+pub struct Labels {
+    #[command(flatten)]
+    pub target: Target,
+    #[command(flatten)]
+    pub extent: Extent,
+    /// Only the streams that this selects, such as '{job="demo"}'
+    #[arg(long, value_name = "LOGQL")]
+    pub selector: Option<String>,
+    /// List the values of this label
+    pub name: Option<String>,
+}
+
+#[derive(Debug, Args)]
+pub struct Status {
+    #[command(flatten)]
+    pub nodes: Nodes,
+    /// A table, or the JSON of /admin/v1/status
+    #[arg(long, short, value_name = "FORMAT", default_value = "text")]
+    pub output: Style,
+}
+
+#[derive(Debug, Args)]
+pub struct Admin {
+    #[command(flatten)]
+    pub nodes: Nodes,
+    #[command(subcommand)]
+    pub action: AdminAction,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum AdminAction {
+    /// Move all that ingesters hold to the stores
+    Flush {
+        /// Only this ingester, in place of all
+        #[arg(long, value_name = "NAME")]
+        node: Option<String>,
+    },
+    /// Make a member take nothing new
+    ReadOnly(Subject),
+    /// Move a member's data to others, and wait until all of it is safe there
+    Drain(Subject),
+    /// Undo read-only or drain
+    Activate(Subject),
+    /// Make a member flush and exit
+    Shutdown(Subject),
+    /// Give the cluster what is in a dead ingester's folder; lines that it has already are not repeated
+    Import {
+        /// The ingester's --data-dir
+        dir: PathBuf,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Subject {
+    /// The member; without it, the one at the first --addr
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+}
+
+#[derive(Debug, Args)]
+pub struct Inspect {
+    /// A segment, a log file, or a folder that holds some
+    pub path: PathBuf,
+    /// Also print every entry, as JSON; the report then goes to standard error
+    #[arg(long)]
+    pub dump: bool,
+}
+
+fn label(text: &str) -> Result<(String, String)> {
+    let pair = text.split_once('=').filter(|(_, value)| !value.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or_else(|| Error::invalid("write it as job=demo"))
+}
+
+fn time(text: &str) -> Result<Timestamp> {
+    logboom_server::parse_time(text).ok_or_else(|| Error::invalid("write it as 2025-06-15T12:00:00Z or 1749988800"))
+}

@@ -1,0 +1,65 @@
+//! The `logboom` program: a member of a cluster, or a client of one.
+
+mod command;
+mod flags;
+mod member;
+mod output;
+mod watched_file;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use logboom_model::topology::Role;
+use tokio::runtime::Builder;
+use tracing_subscriber::EnvFilter;
+
+use crate::flags::{Command, Flags, Style};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let Flags { log_format, command } = Flags::parse();
+    let is_member = matches!(command, Command::Serve(_) | Command::Ingester(_) | Command::Store(_));
+    start_logging(log_format, if is_member { "info" } else { "warn" });
+    match run(command, if is_member { Builder::new_multi_thread() } else { Builder::new_current_thread() }) {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(error) if error.is::<output::Closed>() => return ExitCode::SUCCESS,
+        Err(error) if log_format == Style::Json => tracing::error!(error = format!("{error:#}"), "failed"),
+        Err(error) => output::tell(format_args!("logboom: {error:#}")),
+    }
+    ExitCode::FAILURE
+}
+
+fn run(command: Command, mut runtime: Builder) -> Result<()> {
+    let runtime = runtime.enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Serve(flags) => member::serve(flags).await,
+            Command::Ingester(flags) => member::join(Role::Ingester, flags).await,
+            Command::Store(flags) => member::join(Role::Store, flags).await,
+            Command::Push(flags) => command::push(flags).await,
+            Command::Query(flags) => command::query(flags).await,
+            Command::Tail(flags) => command::tail(flags).await,
+            Command::Labels(flags) => command::labels(flags).await,
+            Command::Status(flags) => command::status(flags).await,
+            Command::Admin(flags) => command::admin(flags).await,
+            Command::Inspect(flags) => command::inspect(&flags),
+        }
+    });
+    // A thread that waits for standard input or for a stuck disk must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn start_logging(format: Style, default_level: &str) {
+    let filter = EnvFilter::try_from_env("LOGBOOM_LOG").unwrap_or_else(|_| EnvFilter::new(default_level));
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
+    match format {
+        Style::Text => logs.with_target(false).with_ansi(std::io::stderr().is_terminal()).init(),
+        Style::Json => logs.json().flatten_event(true).with_current_span(false).init(),
+    }
+}

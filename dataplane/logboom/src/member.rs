@@ -1,0 +1,188 @@
+//! Running a member: listen, open the data, serve until told to stop, and stop in order.
+//!
+//! Listening comes first, so that liveness probes are answered however long recovery takes.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use logboom_host::{Disk, Host, OsDisk};
+use logboom_member::{Grpc, Member, Membership};
+use logboom_model::topology::Role;
+use logboom_model::{Settings, Topology};
+use logboom_server::Server;
+use prometheus_client::registry::Registry;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::flags::{Join, Serve};
+use crate::output::Output;
+use crate::watched_file::WatchedFile;
+
+/// Within the 30 seconds that Kubernetes allows by default. All that was acknowledged is on disk whenever it ends.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(19);
+
+/// Connections that may wait to be accepted: enough for every stream to reconnect at once.
+const BACKLOG: u32 = 4096;
+
+/// `logboom serve`
+pub async fn serve(flags: Serve) -> Result<()> {
+    let (settings, config) = read_settings(flags.config.as_deref()).await?;
+    let listener = listen(&flags.listen).await?;
+    let address = listener.local_addr()?;
+    let mut process = Process::start(listener)?;
+    let mut registry = Registry::default();
+    let disks = [lock(&flags.data_dir.join("ingester"))?, lock(&flags.data_dir.join("store"))?];
+    let starting = Member::start_alone(process.host.clone(), disks, settings, &mut registry);
+    let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
+    let member = Arc::new(member.with_context(|| format!("cannot open {}", flags.data_dir.display()))?);
+    process.server.open(member.clone(), registry);
+    // A closed standard output is no reason not to serve.
+    _ = greet(address, &flags.data_dir);
+    process.run(member, config).await
+}
+
+/// `logboom ingester` and `logboom store`
+pub async fn join(role: Role, flags: Join) -> Result<()> {
+    let Join { name, data_dir, .. } = flags;
+    let (settings, config) = read_settings(flags.config.as_deref()).await?;
+    let (topology, topology_file) = WatchedFile::open(&flags.topology, Topology::parse).await?;
+    let entry = topology.member(&name).cloned().with_context(|| {
+        let names: Vec<_> = topology.tier(role).map(|member| &*member.name).collect();
+        format!("{} has no member {name:?}; its {role}s are {}", flags.topology.display(), names.join(", "))
+    })?;
+    ensure!(
+        entry.role == role,
+        "{} gives {name} the role {1}; run `logboom {1}`",
+        flags.topology.display(),
+        entry.role
+    );
+
+    let (http, grpc) = (listen_as(&entry.http).await?, listen_as(&entry.grpc).await?);
+    let mut process = Process::start(http)?;
+    let mut registry = Registry::default();
+    let (host, disk, transport) = (process.host.clone(), lock(&data_dir)?, Arc::new(Grpc));
+    let starting = Member::start(Membership { host, disk, transport, name, topology, settings }, &mut registry);
+    let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
+    let member = Arc::new(member.with_context(|| format!("cannot open {}", data_dir.display()))?);
+    member.serve_grpc(grpc);
+    process.server.open(member.clone(), registry);
+    tracing::info!(name = entry.name, %role, http = entry.http, grpc = entry.grpc, version = env!("CARGO_PKG_VERSION"), "ready");
+    let followed = member.clone();
+    process.host.spawn(topology_file.follow(move |topology| followed.set_topology(topology)));
+    process.run(member, config).await
+}
+
+/// What exists before the member does.
+struct Process {
+    host: Host,
+    server: Server,
+    signals: Signals,
+}
+
+impl Process {
+    fn start(listener: TcpListener) -> Result<Self> {
+        let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+            tracing::warn!(%error, "cannot raise the limit on open files");
+        }
+        let signals = Signals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+        let host = Host::real();
+        Ok(Self { server: Server::start(host.clone(), listener), host, signals })
+    }
+
+    async fn run(mut self, member: Arc<Member>, config: Option<WatchedFile<Settings>>) -> Result<()> {
+        if let Some(config) = config {
+            let member = member.clone();
+            self.host.spawn(config.follow(move |settings| {
+                member.set_settings(settings);
+                Ok(())
+            }));
+        }
+        self.signals.unless_told(member.exit_requested()).await;
+        tracing::info!("shutting down");
+        let stopping = tokio::time::timeout(SHUTDOWN_TIMEOUT, async {
+            self.server.stop().await;
+            member.stop().await;
+        });
+        let stopped = self.signals.unless_told(stopping).await.context("a further signal cut the shutdown short")?;
+        stopped.map_err(|_| anyhow!("the shutdown did not finish in {} s", SHUTDOWN_TIMEOUT.as_secs()))?;
+        tracing::info!("stopped");
+        Ok(())
+    }
+}
+
+/// SIGTERM and SIGINT.
+struct Signals([Signal; 2]);
+
+impl Signals {
+    /// Runs `work` until it ends or a signal comes.
+    async fn unless_told<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            output = work => Some(output),
+            _ = terminate.recv() => None,
+            _ = interrupt.recv() => None,
+        }
+    }
+}
+
+fn lock(folder: &Path) -> Result<Arc<dyn Disk>> {
+    Ok(Arc::new(OsDisk::lock(folder)?))
+}
+
+async fn read_settings(path: Option<&Path>) -> Result<(Settings, Option<WatchedFile<Settings>>)> {
+    let Some(path) = path else { return Ok((Settings::default(), None)) };
+    WatchedFile::open(path, Settings::parse).await.map(|(settings, file)| (settings, Some(file)))
+}
+
+async fn listen(address: &str) -> Result<TcpListener> {
+    let problem = || format!("cannot listen on {address}");
+    let candidates = tokio::net::lookup_host(address).await.with_context(problem)?;
+    // Clients of `localhost` all try IPv4, and not all try IPv6.
+    bind(candidates.min_by_key(SocketAddr::is_ipv6).with_context(problem)?).with_context(problem)
+}
+
+/// Listens where a topology's entry says. A name other than `localhost` is how others find this member, and may not
+/// resolve yet, so it stands for every interface.
+async fn listen_as(address: &str) -> Result<TcpListener> {
+    let named =
+        address.rsplit_once(':').filter(|(host, _)| *host != "localhost" && address.parse::<SocketAddr>().is_err());
+    let Some((_, port)) = named else { return listen(address).await };
+    let port = port.parse()?;
+    let listener = bind((Ipv6Addr::UNSPECIFIED, port).into()).or_else(|_| bind((Ipv4Addr::UNSPECIFIED, port).into()));
+    listener.with_context(|| format!("cannot listen on port {port}"))
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if address.is_ipv6() {
+        rustix::net::sockopt::set_ipv6_v6only(&socket, false)?;
+    }
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+fn greet(listening: SocketAddr, data_dir: &Path) -> Result<()> {
+    let mut address = listening;
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let mut out = Output::new();
+    for line in [
+        format!("Logboom is listening on http://{listening} and keeps its logs in {}. Try:", data_dir.display()),
+        String::new(),
+        format!("  echo 'hello, boom' | curl --data-binary @- 'http://{address}/api/v1/push?label=job=demo'"),
+        format!(r#"  curl -G http://{address}/api/v1/query --data-urlencode 'query={{job="demo"}}'"#),
+        format!(r#"  logboom tail --addr {address} --since 1h '{{job="demo"}}'"#),
+        String::new(),
+    ] {
+        out.text(line)?;
+    }
+    out.flush()
+}

@@ -1,0 +1,62 @@
+//! A file that is read again when it changes. A version that cannot be used is logged once, and the last good one stays.
+//!
+//! It is polled by content: change notices miss the swap of symbolic links by which Kubernetes updates a ConfigMap, and
+//! use up a node's inotify watches.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use logboom_model::{Error, Result};
+use tokio::io::AsyncReadExt;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(400);
+
+/// Far above any topology or settings; it stops a wrong path from being read into memory.
+const MAX_FILE_BYTES: u64 = 4 << 20;
+
+/// A file of `T`, and its last content.
+pub struct WatchedFile<T> {
+    path: PathBuf,
+    parse: fn(&str) -> Result<T>,
+    seen: Result<String>,
+}
+
+impl<T> WatchedFile<T> {
+    /// Reads the file, which must be good.
+    pub async fn open(path: &Path, parse: fn(&str) -> Result<T>) -> anyhow::Result<(T, Self)> {
+        let seen = read(path).await;
+        let value = seen.clone().and_then(|text| parse(&text)).with_context(|| path.display().to_string())?;
+        Ok((value, Self { path: path.to_owned(), parse, seen }))
+    }
+
+    /// Hands each later version to `apply`. It never returns.
+    pub async fn follow(mut self, mut apply: impl FnMut(T) -> Result<()>) {
+        let mut previous = self.seen.clone();
+        loop {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            let current = read(&self.path).await;
+            // A file that is written in place is empty or cut short for a moment, and may be valid so. Only what two
+            // polls agree on is taken.
+            if current == previous && current != self.seen {
+                self.seen.clone_from(&current);
+                let file = self.path.display();
+                match current.clone().and_then(|text| (self.parse)(&text)).and_then(&mut apply) {
+                    Ok(()) => tracing::info!(%file, "applied a changed file"),
+                    Err(error) => {
+                        tracing::error!(%file, %error, "cannot use a changed file; its last good version stays")
+                    }
+                }
+            }
+            previous = current;
+        }
+    }
+}
+
+async fn read(path: &Path) -> Result<String> {
+    let mut text = String::new();
+    match tokio::fs::File::open(path).await?.take(MAX_FILE_BYTES).read_to_string(&mut text).await? as u64 {
+        MAX_FILE_BYTES => Err(Error::invalid(format!("the file is larger than {MAX_FILE_BYTES} bytes"))),
+        _ => Ok(text),
+    }
+}
