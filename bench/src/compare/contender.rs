@@ -27,6 +27,8 @@ pub trait Contender {
     fn push(&self) -> RequestBuilder;
     /// Makes it write what it holds in memory.
     fn flush(&self) -> RequestBuilder;
+    /// How long after a flush it may wait before it begins its last merge.
+    fn merge_delay(&self) -> Duration;
     fn usage(&mut self) -> Result<Usage>;
     fn data_dir(&self) -> PathBuf;
     /// Ways to put the question. The fastest that gives the right answer counts.
@@ -76,7 +78,7 @@ pub async fn measure(name: &str, mut server: impl Contender, workload: &Workload
 async fn settle(server: &mut impl Contender) -> Result<(Usage, u64)> {
     const TICK: Duration = Duration::from_secs(1);
     let quiet_period = Settings::default().store.repair_interval.0 + 2 * TICK;
-    let (began, mut last_busy) = (Instant::now(), Instant::now());
+    let (began, mut last_busy) = (Instant::now(), Instant::now() + server.merge_delay());
     let (mut usage, mut size) = (server.usage()?, folder_size(&server.data_dir())?);
     while last_busy.elapsed() < quiet_period {
         ensure!(began.elapsed() < MAX_SETTLING, "still busy {MAX_SETTLING:?} after the flush");
@@ -84,7 +86,7 @@ async fn settle(server: &mut impl Contender) -> Result<(Usage, u64)> {
         sleep(TICK).await;
         (usage, size) = (server.usage()?, folder_size(&server.data_dir())?);
         if size != size_before || usage.cpu - cpu_before > TICK.mul_f64(IDLE_CPU_SHARE) {
-            last_busy = Instant::now();
+            last_busy = last_busy.max(Instant::now());
         }
     }
     Ok((usage, size))

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use logboom_harness::{Cluster, Member, Usage};
@@ -16,16 +17,19 @@ use crate::push::NANOS_PER_SECOND;
 use crate::workload::{JSON_APP, MINUTE, NEWEST, Probes, SPAN};
 
 const ALL: &str = r#"{app=~".+"}"#;
+/// A store merges a past day one last time, once it has had nothing new for this long.
+const PAST_DAY_MERGE_DELAY: Duration = Duration::from_secs(60);
 
 pub struct Logboom {
     member: Arc<Member>,
+    hasty: bool,
     _cluster: Cluster,
 }
 
 impl Logboom {
-    pub async fn start(binary: &Path) -> Result<Self> {
+    pub async fn start(binary: &Path, hasty: bool) -> Result<Self> {
         let cluster = Cluster::serve(binary, &Settings::default()).await?;
-        Ok(Self { member: cluster.member("serve"), _cluster: cluster })
+        Ok(Self { member: cluster.member("serve"), hasty, _cluster: cluster })
     }
 }
 
@@ -70,6 +74,10 @@ impl Contender for Logboom {
 
     fn flush(&self) -> RequestBuilder {
         self.member.post("/admin/v1/flush")
+    }
+
+    fn merge_delay(&self) -> Duration {
+        if self.hasty { Duration::ZERO } else { PAST_DAY_MERGE_DELAY }
     }
 
     fn usage(&mut self) -> Result<Usage> {

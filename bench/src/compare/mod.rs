@@ -45,6 +45,9 @@ pub struct Options {
     /// Measure only Logboom.
     #[arg(long, conflicts_with = "victoria_logs")]
     alone: bool,
+    /// Do not wait a minute for Logboom's last merge, and so leave its cost out.
+    #[arg(long)]
+    hasty: bool,
 }
 
 impl Options {
@@ -61,7 +64,8 @@ impl Options {
 pub async fn run(options: &Options) -> Result<String> {
     eprintln!("preparing the bodies");
     let workload = options.workload()?;
-    let mut results = vec![("Logboom", measure("Logboom", Logboom::start(&options.logboom).await?, &workload).await?)];
+    let logboom = Logboom::start(&options.logboom, options.hasty).await?;
+    let mut results = vec![("Logboom", measure("Logboom", logboom, &workload).await?)];
     if let Some(binary) = &options.victoria_logs {
         for mode in [Mode::AsShipped, Mode::WholeLines] {
             let server = VictoriaLogs::start(binary, mode).await?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use logboom_harness::{Port, Process, Usage, client, success, wait_for};
@@ -93,6 +94,10 @@ impl Contender for VictoriaLogs {
 
     fn flush(&self) -> RequestBuilder {
         self.post("/internal/force_flush")
+    }
+
+    fn merge_delay(&self) -> Duration {
+        Duration::ZERO
     }
 
     fn usage(&mut self) -> Result<Usage> {
