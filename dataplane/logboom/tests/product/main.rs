@@ -1,0 +1,14 @@
+//! The real binary on loopback, used as its users use it: over HTTP and from the command line.
+
+#![expect(clippy::unwrap_used, reason = "the helpers of tests fail as tests do")]
+
+mod cluster;
+mod commands;
+mod export;
+mod http;
+mod lifecycle;
+mod loki;
+mod program;
+mod push;
+mod reference;
+mod stream;
