@@ -1,5 +1,7 @@
 //! `/admin/v1/`.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::Method;
 use logboom_model::Result;
@@ -7,6 +9,9 @@ use logboom_model::status::ClusterStatus;
 
 use crate::Client;
 use crate::connection::Call;
+
+/// A node gives its status within a few seconds, whoever else is away.
+const STATUS_PATIENCE: Duration = Duration::from_secs(15);
 
 /// What an administrator can ask of a member.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,7 +31,9 @@ pub enum Action {
 impl Client {
     /// The cluster as one of its members sees it.
     pub async fn status(&self) -> Result<ClusterStatus> {
-        self.json(&Call::new(Method::GET, "/admin/v1/status")).await
+        let mut call = Call::new(Method::GET, "/admin/v1/status");
+        call.patience = STATUS_PATIENCE;
+        self.json(&call).await
     }
 
     /// Asks the member `node` to act. Without one, a flush covers the cluster, and any other action is for the member

@@ -15,7 +15,7 @@ use http::header;
 use logboom_logql::LogQuery;
 use logboom_member::{Event, Start, page_cursor};
 use logboom_model::{Error, Result, Row};
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use crate::node::Node;
 use crate::pages::Pages;
@@ -24,6 +24,9 @@ use crate::row_format::RowFormat;
 
 /// An export's chunk ends at the first row past this size.
 const CHUNK_BYTES: usize = 128 << 10;
+
+/// Exports of more than one chunk that may be open at once. Each holds a page for as long as its client takes.
+pub const MAX_LONG_EXPORTS: usize = 64;
 
 /// How long an error row may wait for a slow client before the connection is broken anyway.
 const LAST_ROW_TIMEOUT: Duration = Duration::from_secs(5);
@@ -36,12 +39,16 @@ pub struct Export {
     rows: std::vec::IntoIter<Row>,
     /// How many missing nodes the client has been told of.
     reported: usize,
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 impl Export {
     pub async fn start(read: Read, mut pages: Pages, format: RowFormat) -> Result<Self> {
-        let rows = pages.next(&read).await?.unwrap_or_default().into_iter();
-        Ok(Self { read, format, pages, rows, reported: 0 })
+        let rows = pages.next(&read).await?.unwrap_or_default();
+        let long = pages.has_more() || rows.iter().map(Row::memory_bytes).sum::<usize>() > CHUNK_BYTES;
+        let place = long.then(|| read.node.exports.clone().try_acquire_owned()).transpose();
+        let full = |_| Error::busy(format!("this node is sending {MAX_LONG_EXPORTS} long answers; try again"));
+        Ok(Self { _place: place.map_err(full)?, read, format, pages, rows: rows.into_iter(), reported: 0 })
     }
 
     async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {

@@ -90,3 +90,26 @@ fn routes(node: &Arc<Node>) -> Router {
         .layer(middleware::from_fn_with_state(node.clone(), metrics::observe))
         .with_state(node.clone())
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpStream;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn during_recovery_it_is_alive_but_not_ready() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let server = Server::start(Host::real(), listener);
+        for (path, status) in [("/healthz", 200), ("/metrics", 200), ("/ready", 503), ("/loki/api/v1/labels", 503)] {
+            let (mut socket, mut reply) = (TcpStream::connect(address).await.unwrap(), String::new());
+            socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
+            socket.read_to_string(&mut reply).await.unwrap();
+            assert!(reply.starts_with(&format!("HTTP/1.0 {status}")), "{path}: {reply}");
+        }
+        server.stop().await;
+        assert!(TcpStream::connect(address).await.is_err());
+    }
+}

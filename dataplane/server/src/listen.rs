@@ -9,7 +9,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -20,6 +20,11 @@ const MAX_CONNECTIONS: usize = 16_384;
 /// How long a connection may take to send a request's headers, or stay idle before that.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// How long a client may take nothing of what is sent to it. Until then it holds memory; afterwards, an export or a
+/// stream can still be continued by its cursor.
+#[cfg(target_os = "linux")]
+const STALLED_READER_MILLIS: u32 = 600_000;
+
 /// The pause after a failed accept, which most often means that the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -28,7 +33,7 @@ pub async fn accept(listener: TcpListener, routes: Router, tasks: TaskTracker, s
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accepting = async {
         while let Ok(slot) = slots.clone().acquire_owned().await {
-            match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+            match listener.accept().await.and_then(|(socket, _)| tune(&socket).map(|()| socket)) {
                 Ok(socket) => {
                     let connection = serve(socket, routes.clone(), stopping.clone());
                     tasks.spawn(async move {
@@ -44,6 +49,12 @@ pub async fn accept(listener: TcpListener, routes: Router, tasks: TaskTracker, s
         }
     };
     stopping.run_until_cancelled(accepting).await;
+}
+
+fn tune(socket: &TcpStream) -> std::io::Result<()> {
+    #[cfg(target_os = "linux")]
+    rustix::net::sockopt::set_tcp_user_timeout(socket, STALLED_READER_MILLIS)?;
+    socket.set_nodelay(true)
 }
 
 async fn serve<S>(socket: S, routes: Router, stopping: CancellationToken)

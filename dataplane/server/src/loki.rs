@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::response::Response;
 use axum::routing::get;
 use logboom_model::{Result, TimeRange};
 
@@ -19,6 +20,9 @@ use crate::request::Read;
 const DEFAULT_LIMIT: usize = 100;
 
 const DEFAULT_SINCE: Duration = Duration::from_secs(3600);
+
+/// An answer with no more entries, points or streams than this is encoded in place.
+const INLINE_ITEMS: usize = 1000;
 
 pub fn reads() -> Router<Arc<Node>> {
     Router::new()
@@ -35,4 +39,9 @@ pub fn reads() -> Router<Arc<Node>> {
 fn time_range(read: &Read, default_since: Duration) -> Result<TimeRange> {
     let now = read.node.host.now();
     read.params.range(now, now, Some(default_since))
+}
+
+/// Encodes an answer of so many `items`, off the async workers if it is large.
+async fn respond(read: &Read, items: usize, encode: impl FnOnce() -> Response + Send + 'static) -> Response {
+    if items <= INLINE_ITEMS { encode() } else { read.node.host.compute(encode).await }
 }

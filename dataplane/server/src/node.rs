@@ -7,9 +7,11 @@ use logboom_host::Host;
 use logboom_member::Member;
 use logboom_model::{Error, Result};
 use prometheus_client::registry::Registry;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::chunked::MAX_LONG_EXPORTS;
 use crate::metrics::HttpMetrics;
 use crate::upload::Pool;
 
@@ -28,6 +30,8 @@ pub struct Node {
     pub receiving: Pool,
     /// Memory for bodies being decoded or written. It is always taken after `receiving`, so waits form no cycle.
     pub decoding: Pool,
+    /// Places for exports that hold a page while their client reads.
+    pub exports: Arc<Semaphore>,
     opened: OnceLock<(Arc<Member>, Registry)>,
 }
 
@@ -40,6 +44,7 @@ impl Node {
             metrics: HttpMetrics::new(),
             receiving: Pool::new(),
             decoding: Pool::new(),
+            exports: Arc::new(Semaphore::new(MAX_LONG_EXPORTS)),
             opened: OnceLock::new(),
         }
     }

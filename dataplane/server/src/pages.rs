@@ -62,10 +62,14 @@ impl Pages {
         Self { query, paging, effort: Effort::default() }
     }
 
+    pub fn has_more(&self) -> bool {
+        self.paging.limit > 0
+    }
+
     /// The next page, which may be empty; `None` after the last.
     pub async fn next(&mut self, read: &Read) -> Result<Option<Vec<Row>>> {
         let Paging { limit, after, .. } = self.paging;
-        if limit == 0 {
+        if !self.has_more() {
             return Ok(None);
         }
         let paging = Paging { limit: limit.min(PAGE_ROWS), ..self.paging };

@@ -55,13 +55,14 @@ async fn drain(client: &Client, name: &str) -> Result<String> {
         let staying = status.members.iter().filter(|other| {
             other.role == member.role && other.report.as_ref().is_some_and(|report| report.state == State::Active)
         });
-        let (staying, copies) = (staying.count(), status.replication_factor as usize);
+        let (role, copies) = (member.role, status.replication_factor as usize);
+        let (staying, needed) = (staying.count(), if role == Role::Store { copies } else { copies / 2 + 1 });
         let progress = match &member.report {
             Some(report) if report.drained => return Ok(format!("{name} is drained, and may be removed")),
             Some(report) if report.state != State::Draining => bail!("{name} was activated before it had drained"),
-            Some(report) if member.role == Role::Store && staying < copies => {
+            Some(report) if staying < needed => {
                 format!(
-                    "{} left; active stores: {staying}, copies wanted: {copies}; add a store",
+                    "{} left, and too few other {role}s are active: {staying} of the {needed} needed",
                     size(report.held_bytes)
                 )
             }

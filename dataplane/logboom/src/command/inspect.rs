@@ -63,6 +63,9 @@ fn read(file: &Path, mut dump: Option<&mut Output>) -> Result<Inspection> {
         printed.as_ref().map(drop).map_err(|error| Error::new(Code::Internal, error.to_string()))
     });
     printed?;
+    if inspection.is_err() && file.try_exists().is_ok_and(|exists| !exists) {
+        return Ok(Inspection { summary: "gone; a running member has deleted it".into(), damage: Vec::new() });
+    }
     Ok(inspection.unwrap_or_else(|error| Inspection { summary: "unreadable".into(), damage: vec![error.message] }))
 }
 

@@ -1,6 +1,6 @@
 //! `/api/v1/query` and `/store/query`.
 
-use logboom_harness::{client, success};
+use logboom_harness::{client, success, wait_for};
 use serde_json::json;
 
 use crate::http::{SECOND, an_hour_ago, ask, lines_of, numbered, plain, push_entries, push_lines};
@@ -81,6 +81,22 @@ async fn an_export_that_is_cut_says_so_and_breaks_its_connection() {
         last.extend(chunk.expect("the answer passed as whole"));
     }
     assert!(last.ends_with(b"{\"error\":\"this node is shutting down\",\"status\":503}\n"), "{}", last.escape_ascii());
+}
+
+#[tokio::test]
+async fn stalled_exports_are_limited_and_keep_no_short_answer_waiting() {
+    let (_cluster, node) = serve("").await;
+    // Escaping makes each of these bytes six, so the answer is far more than a socket buffers.
+    push_lines(&node, "a", &vec!["\0".repeat(50_000); 100]).await;
+    let export = || ask(&node, "/api/v1/query", JOB);
+    let mut stalled = Vec::new();
+    for _place in 0..64 {
+        stalled.push(success(export()).await.unwrap());
+    }
+    refused(export(), 429, "64 long answers").await;
+    assert_eq!(lines_of(export().query(&[("limit", "1")])).await.len(), 1);
+    stalled.pop();
+    wait_for("the place to be free", || success(export())).await.unwrap();
 }
 
 #[tokio::test]

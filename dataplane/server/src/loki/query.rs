@@ -8,16 +8,13 @@ use logboom_member::Paging;
 use logboom_model::{Code, Direction, Error, Result, Row, TimeRange, Timestamp};
 
 use super::encode::{self, Found, Shape};
-use super::{DEFAULT_LIMIT, DEFAULT_SINCE, time_range};
+use super::{DEFAULT_LIMIT, DEFAULT_SINCE, respond, time_range};
 use crate::failure::Reply;
 use crate::pages::{Effort, Pages};
 use crate::request::Read;
 
 /// Without a step, a range has about this many points.
 const DEFAULT_POINTS: u64 = 250;
-
-/// An answer with no more entries or points than this is encoded in place.
-const INLINE_ITEMS: usize = 1000;
 
 /// `/loki/api/v1/query`
 pub async fn instant(read: Read) -> Reply {
@@ -109,8 +106,7 @@ async fn answer(read: &Read, found: Found, effort: Effort, began: Instant) -> Re
         Found::Matrix(all) | Found::Vector(all) => all.iter().map(|series| series.points.len()).sum(),
         Found::Scalar(..) => 1,
     };
-    let encode = move || encode::result(&found, &effort, began.elapsed());
-    if items <= INLINE_ITEMS { encode() } else { read.node.host.compute(encode).await }
+    respond(read, items, move || encode::result(&found, &effort, began.elapsed())).await
 }
 
 #[cfg(test)]
