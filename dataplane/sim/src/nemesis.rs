@@ -1,0 +1,216 @@
+//! Chooses and inflicts the faults of a run.
+//!
+//! Any number of members may be dead or cut off at once: that may stop the cluster, but never make it lie. Data is
+//! destroyed on only one member of a tier at a time, since three copies promise no more.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use logboom_member::Command;
+use logboom_model::status::Phase;
+use logboom_model::topology::{Role, State};
+use tokio::time::Instant;
+
+use crate::{Crash, World};
+
+#[derive(Debug, Clone, Copy)]
+enum Fault {
+    Crash,
+    /// At one of its next disk operations, or messages.
+    CrashAtDiskStep,
+    CrashAtMessage,
+    /// A whole tier loses power.
+    Blackout,
+    Isolate,
+    CutOneWay,
+    FillDisk,
+    Wipe,
+    FlipBit,
+    Join,
+    Drain,
+    ReadOnly,
+    Flush,
+}
+
+const FAULTS: [(Fault, u64); 13] = [
+    (Fault::Crash, 3),
+    (Fault::CrashAtDiskStep, 6),
+    (Fault::CrashAtMessage, 5),
+    (Fault::Blackout, 1),
+    (Fault::Isolate, 3),
+    (Fault::CutOneWay, 3),
+    (Fault::FillDisk, 1),
+    (Fault::Wipe, 3),
+    (Fault::FlipBit, 1),
+    (Fault::Join, 2),
+    (Fault::Drain, 3),
+    (Fault::ReadOnly, 1),
+    (Fault::Flush, 1),
+];
+
+const MAX_MEMBERS_OF_A_TIER: usize = 6;
+
+pub(crate) struct Nemesis {
+    world: Arc<World>,
+    /// The longest that a fault lasts.
+    longest_millis: u64,
+    /// Each afflicted member, with when it is let off.
+    afflicted: BTreeMap<String, Instant>,
+    /// The member of each tier whose data is destroyed, until it is whole. `None` lasts for the rest of the run.
+    destroyed: BTreeMap<Role, Option<String>>,
+    draining: BTreeSet<String>,
+    pub faults: u64,
+}
+
+impl Nemesis {
+    pub fn new(world: Arc<World>, longest: Duration) -> Self {
+        let (afflicted, destroyed, draining) = Default::default();
+        Self { world, longest_millis: longest.as_millis() as u64, afflicted, destroyed, draining, faults: 0 }
+    }
+
+    /// Inflicts faults for `time`, and then heals everything.
+    pub async fn run(&mut self, time: Duration) -> Result<()> {
+        let (world, began) = (self.world.clone(), Instant::now());
+        // Some runs are calm enough for much to be acknowledged between faults, and some are not.
+        let pause = world.pick(&[600, 1500, 4000]).expect("there are paces");
+        world.network.set_flakiness(world.pick(&[0, 0, 2, 10]).expect("there are rates"));
+        while began.elapsed() < time {
+            world.dawdle(pause).await;
+            self.let_off(Instant::now()).await?;
+            self.follow_up().await;
+            self.inflict().await?;
+        }
+        world.network.set_flakiness(0);
+        self.let_off(Instant::now() + Duration::from_millis(self.longest_millis)).await?;
+        world.mend();
+        world.names(None).iter().for_each(|name| world.set_state(name, State::Active));
+        Ok(())
+    }
+
+    async fn inflict(&mut self) -> Result<()> {
+        let world = self.world.clone();
+        let weighted: Vec<_> = FAULTS.iter().flat_map(|(fault, weight)| (0..*weight).map(|_| *fault)).collect();
+        let (fault, topology) = (world.pick(&weighted).expect("there are faults"), world.topology());
+        let spared: Vec<_> =
+            topology.members.iter().filter(|member| !self.afflicted.contains_key(&member.name)).collect();
+        let Some(victim) = world.pick(&spared) else { return Ok(()) };
+        let (name, role) = (&victim.name, victim.role);
+        let Some(life) = world.life(name) else { return Ok(()) };
+        let may_destroy = topology.tolerated() > 0 && !self.destroyed.contains_key(&role);
+        tracing::warn!(name, ?fault, "fault");
+        match fault {
+            Fault::Crash => life.host.halt(),
+            Fault::CrashAtDiskStep => life.disk.fail_after(world.below(12) as u32),
+            Fault::CrashAtMessage => *life.fuse.lock() = Some(world.below(60) as u32),
+            Fault::Blackout => {
+                for name in world.names(Some(role)) {
+                    world.crash(&name, Crash::PowerLoss);
+                    self.afflict(&name);
+                }
+            }
+            Fault::Isolate => world.isolate(name),
+            Fault::CutOneWay => {
+                for other in world.names(None).iter().filter(|_| world.below(2) == 0) {
+                    if world.below(2) == 0 { world.cut(name, other) } else { world.cut(other, name) }
+                }
+            }
+            Fault::FillDisk => life.disk.leave_free(world.below(600)),
+            Fault::Wipe if may_destroy => {
+                world.crash(name, Crash::Wipe);
+                self.destroyed.insert(role, Some(name.clone()));
+            }
+            Fault::FlipBit if may_destroy => {
+                let files = world.files(name, if role == Role::Store { ".seg" } else { ".log" });
+                let Some(file) = world.pick(&files) else { return Ok(()) };
+                life.disk.flip_bit(&file, world.below(u64::MAX));
+                self.destroyed.insert(role, None);
+            }
+            Fault::Join if topology.tier(role).count() < MAX_MEMBERS_OF_A_TIER => {
+                // It is listed now, and started when it is let off.
+                self.afflict(&world.add(role));
+                return Ok(());
+            }
+            Fault::Drain
+                if topology.tier(role).filter(|member| member.state == State::Active).count() > topology.copies() =>
+            {
+                world.set_state(name, State::Draining);
+                self.draining.insert(name.clone());
+                return Ok(());
+            }
+            Fault::ReadOnly if victim.state == State::Active => world.set_state(name, State::ReadOnly),
+            Fault::Flush => {
+                let (world, name) = (world.clone(), name.clone());
+                tokio::spawn(async move {
+                    world.request(&name, |member| async move { member.admin(None, Command::Flush).await }).await
+                });
+                return Ok(());
+            }
+            Fault::Wipe | Fault::FlipBit | Fault::Join | Fault::Drain | Fault::ReadOnly => return Ok(()),
+        }
+        self.afflict(name);
+        Ok(())
+    }
+
+    fn afflict(&mut self, name: &str) {
+        let longest = if self.world.below(4) == 0 { self.longest_millis } else { 3000 };
+        self.afflicted.insert(name.into(), Instant::now() + Duration::from_millis(self.world.below(longest)));
+        self.faults += 1;
+    }
+
+    /// Heals the members whose time is up by `now`.
+    async fn let_off(&mut self, now: Instant) -> Result<()> {
+        let world = self.world.clone();
+        let due: Vec<_> = self.afflicted.extract_if(.., |_, until| *until <= now).map(|(name, _)| name).collect();
+        for name in due {
+            tracing::warn!(name, "healing");
+            world.network.mend(Some(&name));
+            world.disk(&name).leave_free(1 << 40);
+            match world.life(&name) {
+                Some(life) => {
+                    life.disk.fail_after(u32::MAX);
+                    *life.fuse.lock() = None;
+                }
+                None => {
+                    world.crash(&name, if world.below(3) == 0 { Crash::Kill } else { Crash::PowerLoss });
+                    // Recovery itself is cut short now and then.
+                    if world.below(6) == 0 {
+                        world.disk(&name).fail_after(world.below(4) as u32);
+                        world.boot(&name).await?;
+                        world.crash(&name, Crash::PowerLoss);
+                    }
+                    world.boot(&name).await?;
+                }
+            }
+            if world.topology().member(&name).is_some_and(|member| member.state == State::ReadOnly) {
+                world.set_state(&name, State::Active);
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes members that have drained, changes its mind about others, and notes those that are whole again.
+    async fn follow_up(&mut self) {
+        let world = self.world.clone();
+        for name in std::mem::take(&mut self.draining) {
+            let drained =
+                !self.afflicted.contains_key(&name) && world.report(&name).await.is_ok_and(|report| report.drained);
+            if world.below(12) == 0 {
+                world.set_state(&name, State::Active);
+            } else if drained {
+                world.remove(&name);
+                self.destroyed.retain(|_, destroyed| destroyed.as_ref() != Some(&name));
+            } else {
+                self.draining.insert(name);
+            }
+        }
+        for (role, name) in self.destroyed.clone() {
+            if let Some(name) = name
+                && world.report(&name).await.is_ok_and(|report| report.phase == Phase::Whole)
+            {
+                self.destroyed.remove(&role);
+            }
+        }
+    }
+}
