@@ -6,6 +6,9 @@ use std::sync::Arc;
 use crate::Error;
 use crate::codec::{DecodeError, Put, Reader, Wire};
 
+/// The one label of the streams in which agents note how far they have read. Only a selector that names it sees them.
+pub const CHECKPOINT_LABEL: &str = "__checkpoint__";
+
 /// Why pairs do not make a label set.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum LabelsError {

@@ -3,6 +3,7 @@
 //! A push becomes one [`Batch`], which gets one [`BatchId`]. A line is a record: its batch plus its index in it.
 //! Every file and node states the batches that it holds as a [`Coverage`], and a [`Position`] orders all records.
 
+pub mod agent;
 mod batch;
 pub mod codec;
 mod column;
@@ -12,6 +13,7 @@ mod id;
 mod labels;
 mod metadata;
 mod row;
+pub mod scrape;
 pub mod settings;
 pub mod status;
 mod tenant;
@@ -25,7 +27,7 @@ pub use column::Column;
 pub use coverage::Coverage;
 pub use error::{Code, Error, Result};
 pub use id::{BatchId, BatchKey, Position, Stamp, WriterId};
-pub use labels::{Labels, LabelsError, is_label_name};
+pub use labels::{CHECKPOINT_LABEL, Labels, LabelsError, is_label_name};
 pub use metadata::{Metadata, MetadataBuf};
 pub use row::{Direction, Row, RowList, ScanStats};
 pub use settings::Settings;

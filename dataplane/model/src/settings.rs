@@ -28,6 +28,8 @@ macro_rules! settings {
     };
 }
 
+pub(crate) use settings;
+
 settings! {
     /// Everything that can be set.
     Settings {
