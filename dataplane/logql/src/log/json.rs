@@ -116,7 +116,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline]
-    fn eat(&mut self, byte: u8) -> bool {
+    pub(super) fn eat(&mut self, byte: u8) -> bool {
         let seen = self.peek() == Some(byte);
         self.0 = &self.0[usize::from(seen)..];
         seen

@@ -56,7 +56,7 @@ impl Term {
         Ok(Self::Regex { regex: regexes.compile(&hir, Purpose::Test)?, demands: Demands::of_regex(&hir), source })
     }
 
-    pub(super) fn is_in(&self, line: &[u8]) -> bool {
+    fn is_in(&self, line: &[u8]) -> bool {
         match self {
             Self::Text(finder) => finder.find(line).is_some(),
             Self::Regex { regex, .. } => regex.is_match(line),

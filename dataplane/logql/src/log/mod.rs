@@ -13,6 +13,7 @@ mod pattern;
 mod pipeline;
 mod predicate;
 mod prefilter;
+mod screen;
 mod stage;
 
 use std::fmt;

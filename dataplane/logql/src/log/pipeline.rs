@@ -3,16 +3,15 @@
 use logboom_model::{Metadata, Timestamp};
 
 use super::extractor::{Scratch, Sink};
-use super::{ERROR, ERROR_DETAILS, Failure, Fields, LineFilter, Needs, Stage, Term, label_format};
+use super::screen::Screen;
+use super::{ERROR, ERROR_DETAILS, Failure, Fields, LineFilter, Needs, Stage, label_format};
 use crate::template::{Entry, Fuel};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Plan {
     /// The line filters that see the raw line. They run first, wherever they were written.
     filters: Vec<LineFilter>,
-    /// Labels with the value that a filter requires. Parsers only copy and unescape, so unless the entry already has
-    /// such a label, a line without the value or a backslash fails, and need not be parsed.
-    required: Vec<(String, Term)>,
+    screens: Vec<Screen>,
     stages: Vec<Stage>,
     needs: Needs,
 }
@@ -31,7 +30,7 @@ impl Plan {
                 _ => stages.push(stage.clone()),
             }
         }
-        Self { filters, required: required_in_line(&stages), stages, needs }
+        Self { filters, screens: Screen::all(&stages), stages, needs }
     }
 
     pub(crate) fn needs(&self) -> &Needs {
@@ -42,19 +41,6 @@ impl Plan {
     pub(crate) fn sees_only_labels(&self) -> bool {
         self.stages.iter().all(Stage::sees_only_labels)
     }
-}
-
-fn required_in_line(stages: &[Stage]) -> Vec<(String, Term)> {
-    let copying = stages.iter().take_while(|stage| !stage.rewrites_line() && !matches!(stage, Stage::LabelFormat(_)));
-    let after_parser = copying.skip_while(|stage| !matches!(stage, Stage::Extract(_)));
-    let values = after_parser.flat_map(|stage| match stage {
-        Stage::Filter(predicate) => predicate.required_values(),
-        _ => Vec::new(),
-    });
-    values
-        .filter(|(name, value)| ![ERROR, ERROR_DETAILS].contains(name) && !value.contains(char::REPLACEMENT_CHARACTER))
-        .map(|(name, value)| (name.to_owned(), Term::text(value.as_bytes())))
-        .collect()
 }
 
 /// A plan with the buffers of one thread.
@@ -88,8 +74,7 @@ impl Pipeline {
     ) -> Option<&'a [u8]> {
         let Self { plan, fields, scratch, rewritten, draft } = self;
         fields.reset(metadata);
-        let lacks = |(name, value): &(String, Term)| fields.get(name).is_none() && !value.is_in(raw);
-        if plan.required.iter().any(lacks) && memchr::memchr(b'\\', raw).is_none() {
+        if Screen::any_rejects(&plan.screens, raw, fields) {
             return None;
         }
         let mut is_raw = true;

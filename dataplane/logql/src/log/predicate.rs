@@ -66,13 +66,9 @@ impl Predicate {
         }
     }
 
-    /// Labels, each with the value that it has in every entry that passes.
-    pub(super) fn required_values(&self) -> Vec<(&str, &str)> {
-        match self {
-            Self::Text(matcher) => matcher.equal_to().map(|value| (matcher.name(), value)).into_iter().collect(),
-            Self::All(parts) => parts.iter().flat_map(Self::required_values).collect(),
-            _ => Vec::new(),
-        }
+    /// The parts that every entry that passes has passed.
+    pub(super) fn conjuncts(&self) -> Vec<&Self> {
+        if let Self::All(parts) = self { parts.iter().flat_map(Self::conjuncts).collect() } else { vec![self] }
     }
 }
 

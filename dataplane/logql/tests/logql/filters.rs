@@ -185,6 +185,31 @@ fn the_literal_picks_the_type_of_a_label_filter() {
 }
 
 #[test]
+fn a_filter_finds_its_json_field_however_it_is_written() {
+    for (filter, line, want) in [
+        ("n > 1", r#"{"n":1,"on":2}"#, false),
+        ("n > 1", r#"{"on":1,"m":"n"," n " : 2}"#, true),
+        ("n > 1", r#"{"n":"2"}"#, true),
+        ("n > 1", r#"{"n":"many"}"#, true),
+        ("n > 1", r#"{"n":null,"n":2}"#, true),
+        ("n > 1", r#"{"\u006e":2}"#, true),
+        ("n > 1", r#"{"n":{"":2}}"#, true),
+        ("n > 1", r#"{"n":2,"cut"#, true),
+        ("a_b > 1", r#"{"a":{"b":2}}"#, true),
+        ("a_b > 1", r#"{"a.b":2}"#, true),
+        ("a_ > 1", r#"{"aé":2}"#, true),
+        ("aaaaaaaaaaaaaaaaa > 1", r#"{"aaaaaaaaaaaaaaaaa":2}"#, true),
+        ("app_extracted > 1", r#"{"app":2}"#, true),
+        ("n =~ `t.+`", r#"{"n":true}"#, true),
+        ("n != `1`", "{}", true),
+        ("logfmt | n > 1", "n=2", true),
+        ("json n=`m` | n > 1", r#"{"m":2}"#, true),
+    ] {
+        assert_eq!(process(&format!("| json | {filter}"), line, "").is_some(), want, "{filter} on {line}");
+    }
+}
+
+#[test]
 fn prefilters_hold_what_a_raw_line_must_contain() {
     for (pipeline, want, exact) in [
         ("", "", true),

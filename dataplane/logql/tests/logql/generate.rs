@@ -91,7 +91,8 @@ pub fn stage(rng: &mut Rng) -> String {
         0 | 1 => format!(" |= `{value}`"),
         2 => format!(" {} `{value}x` or `2`", pick(rng, &["|=", "!=", "|~", "!~"])),
         3 => format!(" |> `<_>{}<_>`", pick(rng, &["a", "=", ":"])),
-        4..=6 => " | json".to_owned(),
+        4 | 5 => " | json".to_owned(),
+        6 => format!(" | json | {}", predicate(rng, 1)),
         7..=9 => format!(" | logfmt {}", pick(rng, &["", "", "--strict", "--keep-empty"])),
         10 => format!(" | {} {name}=`{other}`", pick(rng, &["json", "logfmt"])),
         11 => format!(" | {}", pick(rng, &["unpack", "decolorize", "pattern `<_>=<k> <m>`", r"regexp `(?P<v>\d)`"])),
@@ -105,10 +106,11 @@ pub fn stage(rng: &mut Rng) -> String {
 
 pub fn entry(rng: &mut Rng) -> Entry {
     let (k, app, v) = (pick(rng, VALUES), pick(rng, VALUES), rng.i8(-3..9));
-    let line = match rng.u8(..8) {
+    let line = match rng.u8(..9) {
         0 | 1 => format!(r#"{{"k":"{k}","app":"{app}","v":{v}}}"#),
         2 => format!(r#"{{"k":"\u0061","_entry":"m={k} v={v}"}}"#),
         4 => format!(r#"{{"app":{{"extracted":"{app}"}},"\u006b":"{k}","zone ":1,"v":{v}}}"#),
+        5 => format!(r#"{{"on":"v"," v" : "{v}","k":{{"":"{k}"}},"m":[1],"m":{v},"zone":{app}}}"#),
         3 => format!("k=\"{k}\" \x1b[0mzone={app} =x"),
         _ => format!("k={k} app={app} v={v}"),
     };
