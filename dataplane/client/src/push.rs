@@ -22,8 +22,8 @@ const LINGER: Duration = Duration::from_millis(100);
 const PUSH_PATIENCE: Duration = Duration::from_secs(30);
 
 impl Client {
-    /// Stores `lines`, which are separated by `\n`, once, however many tries that takes. If the node refuses some lines,
-    /// the others are still stored; if it finds the batch too large, the batch is sent in parts.
+    /// Stores `lines`, which are separated by `\n`, once, however many tries that takes. If the node refuses some
+    /// lines, the others are still stored; if it finds the batch too large, the batch is sent in parts.
     pub async fn push(&self, labels: &Labels, lines: Bytes) -> Result<()> {
         let (mut parts, mut outcome) = (vec![lines], Ok(()));
         while let Some(part) = parts.pop() {

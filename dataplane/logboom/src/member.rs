@@ -71,7 +71,8 @@ pub async fn join(role: Role, flags: Join) -> Result<()> {
     let member = Arc::new(member.with_context(|| format!("cannot open {}", data_dir.display()))?);
     member.serve_grpc(grpc);
     process.server.open(member.clone(), registry);
-    tracing::info!(name = entry.name, %role, http = entry.http, grpc = entry.grpc, version = env!("CARGO_PKG_VERSION"), "ready");
+    let version = env!("CARGO_PKG_VERSION");
+    tracing::info!(name = entry.name, %role, http = entry.http, grpc = entry.grpc, version, "ready");
     let followed = member.clone();
     process.host.spawn(topology_file.follow(move |topology| followed.set_topology(topology)));
     process.run(member, config).await

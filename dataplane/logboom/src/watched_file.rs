@@ -1,4 +1,4 @@
-//! A file that is read again when it changes. A version that cannot be used is logged once, and the last good one stays.
+//! A file that is read again when it changes. A bad version is logged once, and the last good one stays.
 //!
 //! It is polled by content: change notices miss the swap of symbolic links by which Kubernetes updates a ConfigMap, and
 //! use up a node's inotify watches.

@@ -89,7 +89,9 @@ mod tests {
         #![proptest_config(seeded())]
 
         #[test]
-        fn joining_the_lines_restores_the_body(mut body in prop::collection::vec(prop_oneof![Just(b'\n'), any::<u8>()], 0..64)) {
+        fn joining_the_lines_restores_the_body(
+            mut body in prop::collection::vec(prop_oneof![Just(b'\n'), any::<u8>()], 0..64),
+        ) {
             body.push(b'\n');
             let joined: Vec<u8> = split(&body).into_iter().flat_map(|line| line.into_iter().chain(*b"\n")).collect();
             prop_assert_eq!(joined, body);

@@ -8,13 +8,13 @@ mod tail;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
 use axum::response::Response;
 use axum::routing::get;
+use axum::{Router, middleware};
 use logboom_model::{Result, TimeRange};
 
 use crate::node::Node;
-use crate::request::Read;
+use crate::request::{Read, refuse_foreign_origin_on_loopback};
 
 /// How many entries a log query, or the history of a tail, has when it names no limit.
 const DEFAULT_LIMIT: usize = 100;
@@ -32,7 +32,7 @@ pub fn reads() -> Router<Arc<Node>> {
         .route("/loki/api/v1/labels", get(listing::names).post(listing::names))
         .route("/loki/api/v1/label/{name}/values", get(listing::values).post(listing::values))
         .route("/loki/api/v1/series", get(listing::series).post(listing::series))
-        .route("/loki/api/v1/tail", get(tail::open))
+        .route("/loki/api/v1/tail", get(tail::open).route_layer(middleware::from_fn(refuse_foreign_origin_on_loopback)))
 }
 
 /// The request's time range, which ends now unless it says otherwise.

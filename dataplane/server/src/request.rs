@@ -1,5 +1,6 @@
 //! What requests have in common: a tenant, parameters, and a check of where they come from.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use axum::extract::{FromRequest, Request};
 use axum::middleware::Next;
 use axum::response::Response;
 use http::request::Parts;
+use http::uri::Authority;
 use http::{HeaderMap, Method, StatusCode, header};
 use logboom_member::{Member, Scope};
 use logboom_model::{Code, Error, Result, TenantId};
@@ -78,17 +80,29 @@ pub fn tenant(headers: &HeaderMap) -> Result<TenantId> {
 
 /// Keeps a web page from making its visitor's browser push to, drain or stop a node that the visitor can reach.
 pub async fn refuse_foreign_origin(request: Request, next: Next) -> Response {
-    let headers = request.headers();
+    if from_another_site(request.headers()) { forbidden() } else { next.run(request).await }
+}
+
+/// Browsers let any page open a WebSocket, so one could read the logs on its visitor's own machine. Under any other
+/// name the node may be behind a proxy that rewrites `Host`, and is as open as Loki.
+pub async fn refuse_foreign_origin_on_loopback(request: Request, next: Next) -> Response {
+    let authority = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let loopback = authority.is_some_and(|authority| {
+        let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
+        let address = host.parse().map(|address: IpAddr| address.to_canonical());
+        host.rsplit('.').next() == Some("localhost") || address.is_ok_and(|ip| ip.is_loopback() || ip.is_unspecified())
+    });
+    if loopback { refuse_foreign_origin(request, next).await } else { next.run(request).await }
+}
+
+fn from_another_site(headers: &HeaderMap) -> bool {
     let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    let own = |origin: &str| {
+    text(header::ORIGIN).is_some_and(|origin| {
         let site = origin.split_once("://").map(|(_, site)| site);
-        site.zip(text(header::HOST)).is_some_and(|(site, host)| site.eq_ignore_ascii_case(host))
-    };
-    if text(header::ORIGIN).is_none_or(own) {
-        return next.run(request).await;
-    }
-    failure::text(
-        StatusCode::FORBIDDEN,
-        "a page of another site may not change anything here: Origin differs from Host",
-    )
+        site.zip(text(header::HOST)).is_none_or(|(site, host)| !site.eq_ignore_ascii_case(host))
+    })
+}
+
+fn forbidden() -> Response {
+    failure::text(StatusCode::FORBIDDEN, "a page of another site may not use this route: Origin differs from Host")
 }

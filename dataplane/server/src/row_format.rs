@@ -117,13 +117,13 @@ mod tests {
     fn a_line_can_break_out_of_no_format() {
         let row = Row {
             position: Position { timestamp: Timestamp(1_000_000), index: 3, ..Position::default() },
-            stream: Labels::from_iter([("job", "a")]),
-            metadata: Labels::from_iter([("id", "7")]),
+            stream: Labels::from_iter([("j", "a")]),
+            metadata: Labels::from_iter([("i", "7")]),
             parsed: Labels::default(),
             line: b"\"\n\xff".to_vec(),
         };
         let json =
-            r#"{"timestamp":"1000000","labels":{"job":"a","id":"7"},"line":"\"\n�","lineBase64":"Igr/","cursor":"c"}"#;
+            r#"{"timestamp":"1000000","labels":{"j":"a","i":"7"},"line":"\"\n�","lineBase64":"Igr/","cursor":"c"}"#;
         for (format, want) in [
             (RowFormat::Ndjson, format!("{json}\n").into_bytes()),
             (RowFormat::Events, format!("id: c\ndata: {json}\n\n").into_bytes()),

@@ -18,8 +18,12 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest that a whole body may take.
 const BODY_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The most memory that is reserved ahead of what has arrived, so that a stalled client keeps little from others.
-const RESERVE_AHEAD: usize = 4 << 20;
+/// For this long, a body keeps room for all of its declared size. Were it to ask bit by bit, many large pushes could
+/// each get a part and none finish. It is below [`MEMORY_WAIT`], so a slow client alone earns nobody a 429.
+const FULL_RESERVATION: Duration = Duration::from_secs(1);
+
+/// After that, or if no size is declared, it keeps this much beyond what has arrived, or half of that if it is more.
+const RESERVE_AHEAD: usize = 1 << 20;
 
 /// How long the rest of a refused body is read and thrown away.
 const LINGER: Duration = Duration::from_secs(5);
@@ -100,10 +104,28 @@ impl Upload {
             return Err(too_large("the body", max_size));
         }
         let (mut body, deadline) = (Vec::new(), Instant::now() + BODY_TIMEOUT);
+        let mut trusted_until = None;
+        if let Some(size) = declared {
+            memory.grow_to(size as usize).await?;
+            body.reserve_exact(size as usize);
+            trusted_until = Some(Instant::now() + FULL_RESERVATION);
+        }
         loop {
-            let Ok(frame) = timeout_at(deadline.min(Instant::now() + STALL_TIMEOUT), self.0.frame()).await else {
-                self.0 = Body::empty();
-                return Err(Error::new(Code::Timeout, format!("the body is too slow: {} bytes arrived", body.len())));
+            let due = trusted_until.unwrap_or_else(|| deadline.min(Instant::now() + STALL_TIMEOUT));
+            let frame = match timeout_at(due, self.0.frame()).await {
+                Ok(frame) => frame,
+                Err(_) if trusted_until.take().is_some() => {
+                    body.shrink_to(body.len() + RESERVE_AHEAD);
+                    memory.shrink_to(body.capacity());
+                    continue;
+                }
+                Err(_) => {
+                    self.0 = Body::empty();
+                    return Err(Error::new(
+                        Code::Timeout,
+                        format!("the body is too slow: {} bytes arrived", body.len()),
+                    ));
+                }
             };
             let Some(frame) = frame else {
                 self.0 = Body::empty();
@@ -116,8 +138,9 @@ impl Upload {
                 return Err(too_large("the body", max_size));
             }
             if size > body.capacity() {
-                let likely = declared.map_or(size * 2, |declared| declared as usize);
-                let room = likely.min(size + RESERVE_AHEAD).min(max_size.as_usize()).max(size);
+                let room = (size + size.min(RESERVE_AHEAD).max(size / 2))
+                    .min(declared.unwrap_or(max_size.0) as usize)
+                    .max(size);
                 memory.grow_to(room).await?;
                 body.reserve_exact(room - body.len());
             }

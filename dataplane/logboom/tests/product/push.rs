@@ -7,7 +7,7 @@ use flate2::bufread::{DeflateEncoder, GzEncoder};
 use logboom_harness::{success, wait_for};
 use logboom_model::codec::Put;
 use serde_json::json;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::http::{SECOND, an_hour_ago, ask, lines_of, loki_json, plain, push_lines, refused, rows, stored};
@@ -137,6 +137,23 @@ async fn valid_entries_are_stored_although_others_are_refused() {
             .await;
         assert_eq!(stored(&node, want).await, ["before", "after"]);
     }
+}
+
+#[tokio::test]
+async fn a_large_push_that_stalls_makes_room_for_others_and_can_still_finish() {
+    let (_cluster, node) = serve("limits: {maxBodySize: 4Mi, maxPushMemory: 8Mi}").await;
+    let mut stalled = BufReader::new(TcpStream::connect(node.address()).await.unwrap());
+    let head = "POST /api/v1/push?label=job=a HTTP/1.1\r\nContent-Length: 4194304\r\nExpect: 100-continue\r\n\r\n";
+    stalled.write_all(head.as_bytes()).await.unwrap();
+    soon(stalled.read_line(&mut String::new())).await.unwrap();
+    success(plain(&node, "a", vec![b'x'; 2 << 20])).await.unwrap();
+
+    let mut body = vec![b'y'; 4 << 20];
+    body[1 << 20] = b'\n';
+    stalled.write_all(&body).await.unwrap();
+    let mut replies = stalled.lines();
+    while !soon(replies.next_line()).await.unwrap().unwrap().contains("204") {}
+    assert_eq!(stored(&node, "a").await.iter().map(String::len).sum::<usize>(), (6 << 20) - 1);
 }
 
 #[tokio::test]

@@ -114,6 +114,11 @@ async fn the_websocket_tail_gives_limited_history_then_live_entries_then_a_reaso
     let url = format!("ws://{}/loki/api/v1/tail?query=%7Bjob%3D%22a%22%7D&limit=2", node.address());
     let mut request = url.into_client_request().unwrap();
     request.headers_mut().insert("origin", "http://grafana.test".parse().unwrap());
+    for host in ["127.0.0.1:3100", "LocalHost", "a.localhost.:1", "[::1]:3100", "0.0.0.0:3100"] {
+        let from_a_page = ask(&node, "/loki/api/v1/tail", JOB).header("origin", "http://elsewhere.test");
+        refused(from_a_page.header("host", host), 403, "another site").await;
+    }
+    request.headers_mut().insert("host", "logs.test".parse().unwrap());
     let (mut socket, _) = tokio_tungstenite::connect_async(request).await.unwrap();
     let mut next = async || loop {
         match soon(socket.next()).await.unwrap().unwrap() {

@@ -142,7 +142,10 @@ mod tests {
         #![proptest_config(ProptestConfig { cases: 32, ..seeded() })]
 
         #[test]
-        fn output_is_exact_and_never_passes_the_room(plain in prop::collection::vec(0..4u8, 1..300), damage in Damage::any()) {
+        fn output_is_exact_and_never_passes_the_room(
+            plain in prop::collection::vec(0..4u8, 1..300),
+            damage in Damage::any(),
+        ) {
             let size = plain.len();
             for (encoding, body) in packed(&plain) {
                 prop_assert_eq!(encoding.undo(&body, size), Ok(Unpacked::Whole(plain[..].into())));
