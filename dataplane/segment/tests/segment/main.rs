@@ -1,0 +1,5 @@
+//! Segments as a whole: written, merged, damaged and scanned, and always compared with a plain list of the records.
+
+mod corpus;
+mod damage;
+mod scan;

@@ -1,0 +1,129 @@
+//! Read-only, drain, shutdown, and the import of a dead ingester's folder.
+
+use anyhow::ensure;
+use logboom_member::{Command, offline};
+use logboom_model::topology::{Role, State};
+use logboom_sim::{Crash, Shape};
+
+use crate::stage::{THREE, scenario, sleep};
+
+#[test]
+fn a_read_only_member_takes_nothing_keeps_all_and_remembers_across_a_restart() {
+    scenario(THREE, "", async |stage| {
+        stage.fill_days(1).await?;
+        for name in ["i0", "s0"] {
+            stage.admin("s2", Some(name), Command::SetState(State::ReadOnly)).await?;
+            stage.crash(name, Crash::PowerLoss);
+            stage.boot(name).await?;
+        }
+        stage.write("i0", "passed on").await?;
+        assert_eq!(stage.report("i0").await?.held_bytes, 0);
+        stage.flush().await?;
+        sleep(30).await;
+        assert_eq!(stage.files("s0", ".seg").len(), 1);
+
+        stage.admin("s0", None, Command::SetState(State::Active)).await?;
+        stage.until_replicated(2).await
+    });
+}
+
+#[test]
+fn a_drain_waits_for_somewhere_to_go_and_can_be_undone() {
+    scenario(THREE, "", async |stage| {
+        let want = stage.fill_days(4).await?;
+        stage.admin("i0", Some("s0"), Command::SetState(State::Draining)).await?;
+        sleep(40).await;
+        let report = stage.report("s0").await?;
+        assert!(!report.drained && stage.files("s0", ".seg").len() == 4, "two stores cannot hold three copies");
+
+        stage.boot(&stage.add(Role::Store)).await?;
+        stage.until_drained("s0").await?;
+        assert!(stage.files("s0", ".seg").is_empty() && stage.copies()?.values().all(|stores| stores.len() == 3));
+
+        stage.admin("i0", Some("s0"), Command::SetState(State::Active)).await?;
+        stage.until("it has its share again", async || Ok(ensure!(!stage.files("s0", ".seg").is_empty()))).await?;
+        stage.until_replicated(4).await?;
+        assert_eq!(stage.lines("s0").await?, want);
+        Ok(())
+    });
+}
+
+#[test]
+fn drained_members_are_not_missed() {
+    scenario(Shape { ingesters: 4, stores: 4, copies: 3 }, "", async |stage| {
+        let want = [stage.fill_days(4).await?, vec!["unflushed".into()]].concat();
+        stage.write("i3", "unflushed").await?;
+        for name in ["i3", "s3"] {
+            stage.set_state(name, State::Draining);
+            stage.until_drained(name).await?;
+        }
+        sleep(2).await;
+        ["i3", "s3", "i0", "s0"].iter().for_each(|name| stage.crash(name, Crash::Wipe));
+        assert_eq!(stage.lines("s1").await?, want);
+        Ok(stage.write("s1", "after").await?)
+    });
+}
+
+#[test]
+fn the_topologys_state_cannot_be_lifted_by_an_administrator() {
+    scenario(THREE, "", async |stage| {
+        stage.set_state("s0", State::ReadOnly);
+        sleep(3).await;
+        let error = stage.admin("s0", None, Command::SetState(State::Active)).await.unwrap_err();
+        assert!(error.message.contains("the topology says so"), "{error}");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_shutdown_flushes_first_and_is_refused_if_it_cannot() {
+    scenario(THREE, "", async |stage| {
+        stage.write("i0", "line").await?;
+        ["s0", "s1"].iter().for_each(|name| stage.crash(name, Crash::Kill));
+        sleep(2).await;
+        assert!(
+            stage
+                .admin("i1", Some("i0"), Command::Shutdown)
+                .await
+                .unwrap_err()
+                .message
+                .contains("nothing can be flushed")
+        );
+        assert_eq!(stage.report("i0").await?.state, State::Active);
+
+        stage.boot("s0").await?;
+        stage.admin("i1", Some("i0"), Command::Shutdown).await?;
+        assert_eq!(stage.copies()?.len(), 1);
+        stage.member("i0").unwrap().exit_requested().await;
+        Ok(())
+    });
+}
+
+#[test]
+fn importing_a_dead_ingesters_folder_brings_back_what_only_it_had_and_doubles_nothing() {
+    scenario(THREE, "", async |stage| {
+        let stores = ["s0", "s1", "s2"];
+        stores.iter().for_each(|name| stage.crash(name, Crash::Kill));
+        stage.write("i0", "line").await?;
+        sleep(1).await;
+        stage.crash("i0", Crash::Kill);
+        let folder = stage.disk("i0");
+        let records: Vec<_> = offline::remains(&folder)?.records.collect::<Result<_, _>>()?;
+        ["i0", "i1", "i2"].iter().for_each(|name| stage.crash(name, Crash::Wipe));
+        for name in stage.names(None) {
+            stage.boot(&name).await?;
+        }
+        stage.until_whole().await?;
+        assert!(stage.lines("s0").await?.is_empty());
+
+        for via in ["s0", "i1"] {
+            for record in records.clone() {
+                stage.request(via, |member| async move { member.import(record).await }).await?;
+            }
+            assert_eq!(stage.lines("s0").await?, ["line"]);
+            stage.flush().await?;
+        }
+        assert!(stage.request("i0", |member| async move { member.import(b"nonsense").await }).await.is_err());
+        stage.until_replicated(1).await
+    });
+}

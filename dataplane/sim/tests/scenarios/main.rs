@@ -1,0 +1,10 @@
+//! One behaviour a test, on a simulated cluster: no test waits for real time, and each runs the same way every time.
+
+mod availability;
+mod lifecycle;
+mod repair;
+mod retries;
+mod seeds;
+mod space;
+mod stage;
+mod streams;

@@ -1,0 +1,115 @@
+//! What the scenarios share: a cluster, and short ways to write to it and read from it.
+
+use std::cell::Cell;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use logboom_member::{Answer, Command, Scope};
+use logboom_model::{Direction, Error, Settings, TenantId, Timestamp};
+use logboom_sim::{Entry, Shape, World, export, push, simulate};
+
+pub const ALL: &str = r#"{app=~".+"}"#;
+pub const THREE: Shape = Shape { ingesters: 3, stores: 3, copies: 3 };
+pub const ALONE: Shape = Shape { ingesters: 1, stores: 1, copies: 1 };
+pub const DAY: Duration = Duration::from_secs(86_400);
+
+pub struct Stage {
+    world: Arc<World>,
+    keys: Cell<u64>,
+}
+
+impl Deref for Stage {
+    type Target = Arc<World>;
+
+    fn deref(&self) -> &Arc<World> {
+        &self.world
+    }
+}
+
+/// Runs `scenario` on a new cluster with the settings `yaml`.
+pub fn scenario(shape: Shape, yaml: &str, scenario: impl AsyncFnOnce(&Stage) -> Result<()>) {
+    let run = async {
+        let stage = Stage { world: World::start(1, shape, Settings::parse(yaml)?, None).await?, keys: Cell::new(0) };
+        let outcome = scenario(&stage).await;
+        stage.end();
+        outcome
+    };
+    simulate(run).unwrap();
+}
+
+pub async fn sleep(seconds: u64) {
+    tokio::time::sleep(Duration::from_secs(seconds)).await;
+}
+
+pub fn entry(timestamp: Timestamp, line: &str) -> Entry {
+    Entry { app: "a".into(), timestamp, line: line.into() }
+}
+
+/// Text that does not compress.
+pub fn noise(seed: u64, bytes: usize) -> String {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..bytes).map(|_| random.alphanumeric()).collect()
+}
+
+impl Stage {
+    pub async fn write_at(&self, via: &str, timestamp: Timestamp, line: &str) -> Result<(), Error> {
+        let key = self.keys.replace(self.keys.get() + 1).to_string();
+        push(self, via, &TenantId::default(), &key, &[entry(timestamp, line)]).await
+    }
+
+    pub async fn write(&self, via: &str, line: &str) -> Result<(), Error> {
+        self.write_at(via, self.now(), line).await
+    }
+
+    /// Writes a line for each of so many past days, and flushes: that many partitions.
+    pub async fn fill_days(&self, days: u32) -> Result<Vec<String>> {
+        let lines: Vec<_> = (0..days).map(|day| format!("day {day}")).collect();
+        for (day, line) in (0..).zip(&lines) {
+            self.write_at("i0", self.now() - DAY * (days - day), line).await?;
+        }
+        self.flush().await?;
+        Ok(lines)
+    }
+
+    pub async fn answer(&self, via: &str, partial: bool) -> Result<Answer<Vec<String>>, Error> {
+        let Answer { value, missing, stats } =
+            export(self, via, &Scope { partial, ..Scope::default() }, ALL, Direction::Forward, usize::MAX).await?;
+        Ok(Answer {
+            value: value.iter().map(|row| String::from_utf8_lossy(&row.line).into()).collect(),
+            missing,
+            stats,
+        })
+    }
+
+    pub async fn lines(&self, via: &str) -> Result<Vec<String>, Error> {
+        Ok(self.answer(via, false).await?.value)
+    }
+
+    pub async fn admin(&self, via: &str, node: Option<&'static str>, command: Command) -> Result<(), Error> {
+        self.request(via, |member| async move { member.admin(node, command).await }).await
+    }
+
+    pub async fn flush(&self) -> Result<(), Error> {
+        let via = self.names(None).into_iter().find(|name| self.member(name).is_some()).unwrap();
+        self.admin(&via, None, Command::Flush).await
+    }
+
+    pub async fn until_drained(&self, name: &str) -> Result<()> {
+        self.until("it is drained", async || Ok(ensure!(self.report(name).await?.drained))).await
+    }
+
+    /// Waits until each of so many lines is on as many stores as the factor says, and no file is damaged.
+    pub async fn until_replicated(&self, lines: usize) -> Result<()> {
+        let replicated = async || {
+            let copies = self.copies()?;
+            ensure!(
+                copies.len() == lines && copies.values().all(|stores| stores.len() == self.topology().copies()),
+                "{copies:?}"
+            );
+            Ok(())
+        };
+        self.until("every line has its copies", replicated).await
+    }
+}
