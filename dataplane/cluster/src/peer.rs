@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use logboom_host::Signal;
 use logboom_model::topology::Role;
-use logboom_model::{Error, Result};
+use logboom_model::{Code, Error, Result};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -112,7 +112,12 @@ impl Peer {
         };
         tokio::select! {
             biased;
-            done = work => done.map_err(from_status),
+            done = work => done.map_err(from_status).inspect_err(|error| {
+                // Its health may have changed, and others should not have to find that out one by one.
+                if error.code == Code::Unavailable {
+                    self.nudge(false);
+                }
+            }),
             () = self.failed.until(|| self.health.lock().failures != failures) => {
                 Err(Error::unavailable(self.error().unwrap_or_else(|| "it missed a heartbeat".into())))
             }

@@ -26,6 +26,6 @@ mod vote;
 
 pub use admission::{Admission, Admitted, Discards};
 pub use ingester::Ingester;
-pub use route::{Push, route};
+pub use route::{Push, Written, route};
 pub use service::add_services;
 pub use standing::flush;

@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use crate::Ingester;
-use crate::route::Push;
+use crate::route::{Push, Written};
 use crate::vote::{Ballot, Decision, Objection, Vote};
 
 /// No new attempt starts after this long, so that a client hears of trouble promptly.
@@ -61,15 +61,16 @@ type Announcement = Watched<Option<Option<Decision>>>;
 
 impl Ingester {
     /// Returns once the push's key has a batch that is synced on a majority. It goes on if the caller leaves.
-    pub(crate) async fn write(self: &Arc<Self>, push: Push) -> Result<()> {
+    pub(crate) async fn write(self: &Arc<Self>, push: Push) -> Result<Written> {
         let (ingester, Push { key, batch, stamp }) = (self.clone(), push);
         let write = async move {
             let mut candidate = Candidate { key, batch, stamp, settling: false };
             let stamp = ingester.propose(&mut candidate).await?;
-            if candidate.stamp != Some(stamp) {
-                ingester.metrics.duplicates.inc();
+            if candidate.stamp == Some(stamp) {
+                return Ok(Written::New);
             }
-            Ok(())
+            ingester.metrics.duplicates.inc();
+            Ok(Written::Duplicate)
         };
         let written = self.host().complete(write).await;
         written.unwrap_or_else(|| Err(Error::unavailable(format!("{} is shutting down", self.cluster.name()))))
@@ -115,6 +116,10 @@ impl Ingester {
 
     /// Tries ballots until the key is decided, and returns the batch that it has.
     async fn propose(self: &Arc<Self>, candidate: &mut Candidate) -> Result<Stamp> {
+        // With one copy, a synced vote is a majority. Settling it so writes nothing, and works on a full disk.
+        if let Some(stamp) = candidate.stamp.filter(|_| candidate.settling && self.cluster.topology().majority() == 1) {
+            return Ok(self.conclude(candidate.key, stamp, &candidate.batch).stamp);
+        }
         let began = Instant::now();
         let (mut retrier, mut outbid_by) = (None, None);
         loop {
@@ -263,13 +268,18 @@ impl Ingester {
             let missed = || Error::unavailable(format!("too few ingesters synced the batch: {}", failures.join(", ")));
             return outbid.map(Outcome::Objected).ok_or_else(missed);
         }
-        let decision = Decision { key: vote.key, stamp: vote.stamp, at: self.host().now() };
-        self.metrics.lines.inc_by(vote.batch.rows() as u64);
-        self.metrics.bytes.inc_by(vote.batch.line_bytes());
-        self.hub.publish(vote.stamp, &vote.batch);
-        self.learn(vec![decision]);
-        announcement.0.set(Some(Some(decision)));
+        announcement.0.set(Some(Some(self.conclude(vote.key, vote.stamp, &vote.batch))));
         Ok(Outcome::Chosen(vote.stamp))
+    }
+
+    /// Acts on a batch that a majority has synced. Streams are fed before anybody else can know of it.
+    fn conclude(&self, key: BatchKey, stamp: Stamp, batch: &Batch) -> Decision {
+        let decision = Decision { key, stamp, at: self.host().now() };
+        self.metrics.lines.inc_by(batch.rows() as u64);
+        self.metrics.bytes.inc_by(batch.line_bytes());
+        self.hub.publish(stamp, batch);
+        self.learn(vec![decision]);
+        decision
     }
 }
 

@@ -40,23 +40,32 @@ impl Wire for Push {
     }
 }
 
+/// What a push that is safe turned out to be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Written {
+    /// Its batch is the one of its key.
+    New,
+    /// Its key had a batch already, which stays.
+    Duplicate,
+}
+
 /// Returns once the push is synced on a majority. `local` is an ingester in this process, which is preferred.
-pub async fn route(cluster: &Cluster, local: Option<&Arc<Ingester>>, push: Push) -> Result<()> {
+pub async fn route(cluster: &Cluster, local: Option<&Arc<Ingester>>, push: Push) -> Result<Written> {
     cluster.await_takers(Role::Ingester).await?;
     if let Some(local) = local.filter(|local| local.cluster.refusal().is_none()) {
         return local.write(push).await;
     }
-    let request = PushRequest { push: push.to_wire().into() };
-    let mut outcome = Err(Error::unavailable("no ingester takes data"));
+    let (request, mut failures) = (PushRequest { push: push.to_wire().into() }, Vec::new());
     let writers =
         cluster.ranked(Role::Ingester, &push.key.0, false).into_iter().filter(|(_, pulse)| pulse.refusal.is_none());
     for (writer, _) in writers.take(MAX_FORWARDS) {
         let request = request.clone();
-        let forwarded = writer.call(rpc::BULK, |link| async move { link.ingester().push(request).await }).await;
-        outcome = forwarded.map(drop).map_err(|error| error.context(&writer.name));
-        if !outcome.as_ref().is_err_and(|error| error.code.is_retryable()) {
-            break;
+        match writer.call(rpc::BULK, |link| async move { link.ingester().push(request).await }).await {
+            Ok(pushed) => return Ok(if pushed.duplicate { Written::Duplicate } else { Written::New }),
+            Err(error) if error.code.is_retryable() => failures.push(format!("{} ({error})", writer.name)),
+            Err(error) => return Err(error),
         }
+        cluster.require_takers(Role::Ingester)?;
     }
-    outcome
+    Err(Error::unavailable(format!("no ingester wrote the push: {}", failures.join(", "))))
 }

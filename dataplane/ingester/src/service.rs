@@ -7,7 +7,7 @@ use logboom_cluster::proto::ingester_server::{self, IngesterServer};
 use logboom_cluster::proto::live_server::{self, LiveServer};
 use logboom_cluster::proto::{
     AcceptRequest, CommitRequest, Decisions, Empty, Lease, Leased, Matches, PrepareRequest, Promise, PushRequest,
-    Subscription, Verdict,
+    Pushed, Subscription, Verdict,
 };
 use logboom_cluster::rpc::{self, Replies, Reply, replies, reply};
 use logboom_logql::Query;
@@ -16,10 +16,10 @@ use logboom_model::{Batch, Error, Stamp};
 use tonic::Request;
 use tonic::service::Routes;
 
-use crate::Ingester;
 use crate::log::Place;
 use crate::proposer::write_verdict;
 use crate::standing::KEYS_PER_MESSAGE;
+use crate::{Ingester, Written};
 
 /// Adds the services that only an ingester has.
 pub fn add_services(routes: Routes, ingester: &Arc<Ingester>) -> Routes {
@@ -35,8 +35,12 @@ impl ingester_server::Ingester for Service {
     type KeysStream = Replies<Decisions>;
     type NextStream = Replies<Leased>;
 
-    async fn push(&self, request: Request<PushRequest>) -> Reply<Empty> {
-        reply(async { self.0.write(Wire::from_wire(&request.into_inner().push)?).await.map(|()| Empty {}) }).await
+    async fn push(&self, request: Request<PushRequest>) -> Reply<Pushed> {
+        reply(async {
+            let written = self.0.write(Wire::from_wire(&request.into_inner().push)?).await?;
+            Ok(Pushed { duplicate: written == Written::Duplicate })
+        })
+        .await
     }
 
     async fn prepare(&self, request: Request<PrepareRequest>) -> Reply<Promise> {

@@ -8,7 +8,7 @@ pub mod offline;
 
 pub use admin::Command;
 pub use logboom_cluster::{Grpc, Link, Membership, Transport};
-pub use logboom_ingester::{Admission, Admitted};
+pub use logboom_ingester::{Admission, Admitted, Written};
 pub use logboom_query::{
     Answer, Event, Page, Paging, Querier, Scope, Start, Stream, Streams, check_stream_cursor, page_cursor,
     parse_page_cursor,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use logboom_cluster::{Cluster, InProcess, Link, Membership, Vitals};
 use logboom_host::{Disk, Host};
-use logboom_ingester::{Admission, Discards, Ingester, Push};
+use logboom_ingester::{Admission, Discards, Ingester, Push, Written};
 use logboom_model::codec::Wire;
 use logboom_model::status::ClusterStatus;
 use logboom_model::topology::{self, Role, State};
@@ -179,7 +179,7 @@ impl Member {
     }
 
     /// Returns once the batch is synced on a majority of ingesters. Of all pushes with one key, one is stored.
-    pub async fn push(&self, key: Option<BatchKey>, batch: Batch) -> Result<()> {
+    pub async fn push(&self, key: Option<BatchKey>, batch: Batch) -> Result<Written> {
         let unique =
             || BatchKey((u128::from(self.host().random()) << 64 | u128::from(self.host().random())).to_le_bytes());
         self.route(Push { key: key.unwrap_or_else(unique), batch, stamp: None }).await
@@ -191,16 +191,11 @@ impl Member {
             let push = Push::from_wire(record.as_ref())?;
             push.batch.unpack(&mut Entries::default()).map(|()| push)
         };
-        self.route(
-            self.host()
-                .compute(check)
-                .await
-                .map_err(|error| Error::invalid(format!("not an import record: {error}")))?,
-        )
-        .await
+        let checked = self.host().compute(check).await;
+        self.route(checked.map_err(|error| Error::invalid(format!("not an import record: {error}")))?).await.map(drop)
     }
 
-    async fn route(&self, push: Push) -> Result<()> {
+    async fn route(&self, push: Push) -> Result<Written> {
         logboom_ingester::route(self.cluster(), self.nodes[0].ingester.as_ref(), push).await
     }
 

@@ -7,8 +7,9 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
-use logboom_member::{Admitted, Member};
+use logboom_member::{Admitted, Member, Written};
 use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, TenantId, Timestamp};
 
 use crate::decode::{self, Encoding, Unpacked};
@@ -34,14 +35,14 @@ enum Format {
 }
 
 /// `POST /loki/api/v1/push`
-pub async fn loki(node: Shared, request: Request) -> Reply<StatusCode> {
+pub async fn loki(node: Shared, request: Request) -> Reply<Response> {
     let (request, body) = request.into_parts();
     let format = if has_media_type(&request.headers, "application/json") { Format::Json } else { Format::Protobuf };
     store(&node, &request.headers, format, Upload::new(body)).await
 }
 
 /// `POST /api/v1/push?label=name=value`
-pub async fn plain(node: Shared, request: Request) -> Reply<StatusCode> {
+pub async fn plain(node: Shared, request: Request) -> Reply<Response> {
     let (request, body) = request.into_parts();
     let upload = Upload::new(body);
     let labels = url_labels(&Params::parse(request.uri.query().map(str::as_bytes)))?;
@@ -58,7 +59,7 @@ fn url_labels(params: &Params) -> Result<Labels> {
     }
 }
 
-async fn store(node: &Node, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<StatusCode> {
+async fn store(node: &Node, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<Response> {
     let member = node.member()?;
     let limits = &member.settings().limits;
     let tenant = tenant(headers)?;
@@ -89,11 +90,13 @@ async fn store(node: &Node, headers: &HeaderMap, format: Format, upload: Upload)
     };
     drop(push);
 
+    let mut duplicate = None;
     if let Some(batch) = batch {
         memory.shrink_to(batch.bytes().len() * 2);
-        member.push(key, batch).await?;
+        duplicate = (member.push(key, batch).await? == Written::Duplicate).then_some([("x-logboom-duplicate", "true")]);
     }
-    refused.map_or(Ok(StatusCode::NO_CONTENT), |reasons| Err(Error::invalid(reasons).into()))
+    let answer: Reply<_> = refused.map_or(Ok(StatusCode::NO_CONTENT), |reasons| Err(Error::invalid(reasons).into()));
+    Ok((duplicate, answer).into_response())
 }
 
 /// A push that has arrived.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use logboom_logql::LogQuery;
 use logboom_model::codec::Wire;
 use logboom_model::{Batch, Entries, RowList, Stamp};
-use logboom_segment::scan::match_batch;
+use logboom_segment::scan::{match_batch, selects};
 
 /// With fewer queries than this that have literals, a search for each is faster than one pass for all.
 const SHARED_PASS_FROM: usize = 16;
@@ -42,8 +42,8 @@ impl Matcher {
     /// For each query with matches, its rows as a [`RowList`], or `None` if they would take more than `max_bytes`.
     pub fn run(&self, stamp: Stamp, batch: &Batch, max_bytes: usize) -> Vec<(Arc<str>, Option<Bytes>)> {
         let literals = self.literals.get_or_init(|| self.compile());
-        let selects = |query: &LogQuery| batch.runs().iter().any(|run| query.selector().matches(&run.labels));
-        let mut candidates: Vec<_> = (0..self.queries.len()).filter(|at| selects(&self.queries[*at].1)).collect();
+        let is_candidate = |query: &LogQuery| batch.runs().iter().any(|run| selects(query.selector(), &run.labels));
+        let mut candidates: Vec<_> = (0..self.queries.len()).filter(|at| is_candidate(&self.queries[*at].1)).collect();
         if candidates.is_empty() {
             return Vec::new();
         }
@@ -65,7 +65,7 @@ impl Matcher {
         let matches = candidates.into_iter().filter_map(|at| {
             let (text, query) = &self.queries[at];
             let (mut rows, mut bytes) = (Vec::new(), 0);
-            let runs = batch.runs().iter().filter(|run| query.selector().matches(&run.labels));
+            let runs = batch.runs().iter().filter(|run| selects(query.selector(), &run.labels));
             match_batch(query, stamp, runs, &entries, |row| {
                 bytes += row.memory_bytes();
                 rows.push(row);

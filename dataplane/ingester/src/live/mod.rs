@@ -129,7 +129,7 @@ impl Hub {
         // The first message confirms the subscription at once.
         filled.notify_one();
         let subscriber = Subscriber { hub: self.clone(), tenant, text, id, filled, earlier: audience.begun.clone() };
-        stream::try_unfold(subscriber, |subscriber| async move {
+        stream::try_unfold(subscriber, |mut subscriber| async move {
             let _ = tokio::time::timeout(PROGRESS_INTERVAL, subscriber.filled.notified()).await;
             subscriber.take().map(|matches| Some((matches, subscriber)))
         })
@@ -178,12 +178,12 @@ struct Subscriber {
     text: Arc<str>,
     id: u64,
     filled: Arc<Notify>,
-    /// Batches that may have been matched without this subscriber.
+    /// Batches that it has heard of, or that may have been matched without it.
     earlier: Coverage,
 }
 
 impl Subscriber {
-    fn take(&self) -> Result<Matches> {
+    fn take(&mut self) -> Result<Matches> {
         let mut state = self.hub.state.lock();
         let audience = state.audiences.get_mut(&self.tenant).expect("a subscriber keeps its audience");
         let outbox = audience.groups.get_mut(&self.text).and_then(|group| group.outboxes.get_mut(&self.id));
@@ -192,9 +192,11 @@ impl Subscriber {
             return Err(Error::busy("the subscription fell behind"));
         }
         outbox.bytes = 0;
+        let through = audience.done.minus(&self.earlier);
+        self.earlier.add(&through);
         Ok(Matches {
             rows: std::mem::take(&mut outbox.rows),
-            through: audience.done.minus(&self.earlier).to_wire().into(),
+            through: through.to_wire().into(),
             writer: self.hub.writer.0,
         })
     }

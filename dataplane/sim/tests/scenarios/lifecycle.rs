@@ -16,6 +16,8 @@ fn a_read_only_member_takes_nothing_keeps_all_and_remembers_across_a_restart() {
             stage.crash(name, Crash::PowerLoss);
             stage.boot(name).await?;
         }
+        // The power loss took its note that the first line is on the stores.
+        stage.flush().await?;
         stage.write("i0", "passed on").await?;
         assert_eq!(stage.report("i0").await?.held_bytes, 0);
         stage.flush().await?;

@@ -131,17 +131,17 @@ fn a_refill_keeps_to_the_repair_rate() {
 #[test]
 fn a_scale_out_rebalances_over_zones() {
     scenario(THREE, "", async |stage| {
-        let want = stage.fill_days(16).await?;
+        let want = stage.fill_days(60).await?;
         for name in [(); 3].map(|()| stage.add(Role::Store)) {
             stage.boot(&name).await?;
         }
         let shared = async || {
-            Ok(ensure!(
-                stage.names(Some(Role::Store)).iter().all(|store| (3..14).contains(&stage.files(store, ".seg").len()))
-            ))
+            let shares: Vec<_> =
+                stage.names(Some(Role::Store)).iter().map(|store| stage.files(store, ".seg").len()).collect();
+            Ok(ensure!(shares.iter().all(|share| (18..=42).contains(share)), "{shares:?}"))
         };
         stage.until("every store has its share", shared).await?;
-        stage.until_replicated(16).await?;
+        stage.until_replicated(60).await?;
         let topology = stage.topology();
         for stores in stage.copies()?.values() {
             let zones: std::collections::BTreeSet<_> =
