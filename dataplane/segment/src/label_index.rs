@@ -4,8 +4,18 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use logboom_logql::Selector;
-use logboom_model::Labels;
 use logboom_model::codec::{DecodeError, Put, Reader, ensure};
+use logboom_model::{CHECKPOINT_LABEL, Labels};
+
+/// Whether a query with `selector` reads a stream. Agents' checkpoints are no logs, and show only when asked for.
+pub fn selects(selector: &Selector, labels: &Labels) -> bool {
+    let is_checkpoint = || labels.iter().next().is_some_and(|(name, _)| name == CHECKPOINT_LABEL);
+    selector.matches(labels) && (!is_checkpoint() || sees_checkpoints(selector))
+}
+
+fn sees_checkpoints(selector: &Selector) -> bool {
+    selector.matchers().iter().any(|matcher| matcher.name() == CHECKPOINT_LABEL)
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct LabelIndex {
@@ -67,9 +77,15 @@ impl LabelIndex {
         pairs.map(|(name, value)| (self.slice(name), self.slice(value))).collect()
     }
 
-    /// For each stream, whether `selector` takes it.
+    /// For each stream, whether it [`selects`] it.
     pub fn select(&self, selector: &Selector) -> Vec<bool> {
-        let mut selected = vec![true; self.streams()];
+        let is_checkpoint = |stream| {
+            self.members_of(stream)
+                .first()
+                .is_some_and(|pair| self.slice(&self.pairs[*pair as usize].0) == CHECKPOINT_LABEL)
+        };
+        let mut selected: Vec<_> =
+            (0..self.streams()).map(|stream| !is_checkpoint(stream) || sees_checkpoints(selector)).collect();
         for matcher in selector.matchers() {
             let first = self.pairs.partition_point(|(name, _)| self.slice(name) < matcher.name());
             let values = self.pairs[first..].iter().take_while(|(name, _)| self.slice(name) == matcher.name());

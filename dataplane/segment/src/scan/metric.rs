@@ -19,11 +19,15 @@ impl MetricSink {
     fn take_run(&mut self, run: &Run, search: &Search, rows: &mut Rows<'_>) -> Result<()> {
         self.accumulator.set_stream(&run.labels);
         let masked = rows.is_masked();
-        let metadata_matters = |shortcut: &Shortcut| {
-            shortcut.needs_metadata && rows.may_have_metadata() && !self.accumulator.ignores_metadata()
-        };
-        let shortcut = self.shortcut.filter(|shortcut| !metadata_matters(shortcut));
-        let all_alike = !masked && self.range.encloses(run.time) && self.accumulator.same_bucket(run.time);
+
+        let (shortcut, reads_metadata) = (
+            self.shortcut,
+            self.shortcut.is_none_or(|shortcut| shortcut.needs_metadata)
+                && rows.may_have_metadata()
+                && !self.accumulator.ignores_metadata(),
+        );
+        let all_alike =
+            !masked && !reads_metadata && self.range.encloses(run.time) && self.accumulator.same_bucket(run.time);
         if shortcut.is_some() && all_alike && search.is_empty() {
             return self.accumulator.add_counted(run.time.start, run.rows.len() as u64, run.line_bytes);
         }
@@ -45,7 +49,6 @@ impl MetricSink {
             rows.load(&[Need::Ids])?;
             self.found.retain(|row| rows.counts(*row));
         }
-        let reads_metadata = shortcut.is_none() && !self.accumulator.ignores_metadata();
         if reads_metadata {
             rows.load(&[Need::Metadata])?;
         }
@@ -58,7 +61,8 @@ impl MetricSink {
             let line = if needs_lines { entries.lines.get(row) } else { &[] };
             let metadata = if reads_metadata { entries.metadata.get(row) } else { &[] };
             match shortcut {
-                Some(_) => self.accumulator.add_counted(timestamp, 1, line.len() as u64)?,
+                Some(_) if metadata.is_empty() => self.accumulator.add_counted(timestamp, 1, line.len() as u64)?,
+                Some(_) => self.accumulator.add_counted_with(timestamp, 1, line.len() as u64, Metadata(metadata))?,
                 None => self.accumulator.add(timestamp, line, Metadata(metadata))?,
             }
         }

@@ -13,6 +13,7 @@ mod rows;
 mod search;
 mod series;
 
+pub use crate::label_index::selects;
 pub use batches::Batches;
 pub use logs::{Page, Paging, logs, match_batch};
 pub use metric::metric;

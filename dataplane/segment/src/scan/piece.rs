@@ -6,10 +6,10 @@ use logboom_host::read_range;
 use logboom_logql::Selector;
 use logboom_model::{Batch, Code, Coverage, Day, Result, Run, ScanStats, Stamp, TimeRange};
 
-use super::Batches;
 use super::queue::Sink;
 use super::rows::{Rows, Source};
 use super::search::{Literal, Search};
+use super::{Batches, selects};
 use crate::block::Buffers;
 use crate::index::Index;
 use crate::{IndexCache, Segment, filter};
@@ -90,7 +90,7 @@ impl Piece {
             }
             Kind::Batch { stamp, except, load } if question.batches.admits(stamp) => {
                 let batch = load()?;
-                let selected = |run: &&Run| question.selectors.iter().any(|selector| selector.matches(&run.labels));
+                let selected = |run: &&Run| question.selectors.iter().any(|selector| selects(selector, &run.labels));
                 let runs: Vec<_> =
                     batch.runs().iter().filter(|run| run.time.overlaps(range)).filter(selected).cloned().collect();
                 if !runs.is_empty() {

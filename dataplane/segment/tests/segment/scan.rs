@@ -167,6 +167,24 @@ async fn a_stream_is_listed_exactly_if_it_has_a_line_in_the_range() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_checkpoint_shows_only_to_a_selector_that_names_it() {
+    let mut builder = BatchBuilder::default();
+    builder.push(&Labels::from_iter([(logboom_model::CHECKPOINT_LABEL, "x")]), Timestamp(1), b"", Metadata::default());
+    let logged = (Stamp::default(), builder.finish(TenantId::default()).unwrap());
+    let segment = open(&segment_bytes(std::slice::from_ref(&logged))).unwrap();
+    for (selector, want) in [("{}", 0), (r#"{app!="a"}"#, 0), (r#"{__checkpoint__="x"}"#, 1)] {
+        let (stamp, batch) = logged.clone();
+        for pieces in [whole(&segment), vec![Piece::of_batch(stamp, batch.time(), vec![], || Ok(batch))]] {
+            let (listed, _) =
+                scan::series(scan(pieces, TimeRange::ALL), vec![Selector::parse(selector).unwrap()], BUDGET)
+                    .await
+                    .unwrap();
+            assert_eq!(listed.len(), want, "{selector}");
+        }
+    }
+}
+
 fn first(limit: usize) -> Paging {
     Paging { direction: Direction::Forward, after: None, limit, max_bytes: usize::MAX }
 }
