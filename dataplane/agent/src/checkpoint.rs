@@ -1,0 +1,71 @@
+//! How far a target has been read, kept in the cluster as the last entry of each batch.
+//!
+//! A batch is stored whole or not at all, so its checkpoint is there exactly if its lines are.
+
+use logboom_model::{CHECKPOINT_LABEL, Error, Labels, Result, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::overlap::Anchor;
+use crate::{Client, Entry};
+
+const VERSION: u8 = 1;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    version: u8,
+    /// Counts the target's batches.
+    pub serial: u64,
+    /// Its own entry's timestamp. It never steps back, so the newest entry is the last checkpoint.
+    written: i64,
+    /// The last line that is stored.
+    pub anchor: Anchor,
+}
+
+#[derive(Deserialize)]
+struct Row {
+    line: String,
+}
+
+fn stream(target: &str) -> Labels {
+    Labels::from_iter([(CHECKPOINT_LABEL, target)])
+}
+
+impl Checkpoint {
+    /// The one that follows `last`.
+    pub fn after(last: Option<Self>, anchor: Anchor, now: Timestamp) -> Self {
+        let (serial, written) = last.map_or((0, 0), |last| (last.serial, last.written));
+        Self {
+            version: VERSION,
+            serial: serial.saturating_add(1),
+            written: now.0.max(written.saturating_add(1)),
+            anchor,
+        }
+    }
+
+    pub fn entry(&self, target: &str) -> Entry {
+        let line = serde_json::to_vec(self).expect("numbers always serialise");
+        Entry { labels: stream(target), timestamp: Timestamp(self.written), line, metadata: Vec::new() }
+    }
+
+    /// The cluster's last checkpoint of a target that began no earlier than `since`, or `known` if there is no later.
+    pub async fn load(client: &Client, target: &str, since: Timestamp, known: Option<Self>) -> Result<Option<Self>> {
+        let start = known.map_or(since, |known| Timestamp(known.written)).max(Timestamp(0));
+        let query = crate::batch::quote(&stream(target));
+        let parameters = [("query", &*query), ("start", &start.to_string()), ("direction", "backward"), ("limit", "1")];
+        let parameters = form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
+        let answer = client
+            .get(&format!("/api/v1/query?{parameters}"))
+            .await
+            .map_err(|error| error.context("reading a checkpoint"))?;
+        if answer.is_empty() {
+            return Ok(known);
+        }
+        match serde_json::from_slice(&answer).and_then(|row: Row| serde_json::from_str::<Self>(&row.line)) {
+            Ok(found) if found.version == VERSION => Ok(Some(found)),
+            Ok(found) => {
+                Err(Error::unavailable(format!("a checkpoint has version {}; upgrade this agent", found.version)))
+            }
+            Err(error) => Err(Error::unavailable(format!("a checkpoint cannot be read: {error}"))),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! The `Authorization` header. A secret in a file is read for each request, since such files are rotated.
+
+use std::path::PathBuf;
+
+use base64::Engine;
+use http::HeaderValue;
+use logboom_model::agent::{self, Secret};
+use logboom_model::{Error, Result};
+
+enum Source {
+    Inline(Secret),
+    File(PathBuf),
+}
+
+impl Source {
+    fn of(inline: &Option<Secret>, file: &Option<PathBuf>, key: &str) -> Result<Option<Self>> {
+        match (inline, file) {
+            (Some(_), Some(_)) => Err(Error::invalid(format!("give {key} or {key}File, not both"))),
+            _ => Ok(inline.clone().map(Self::Inline).or(file.clone().map(Self::File))),
+        }
+    }
+
+    fn read(&self) -> Result<String> {
+        match self {
+            Self::Inline(secret) => Ok(secret.0.clone()),
+            Self::File(path) => match std::fs::read_to_string(path) {
+                Ok(text) => Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into()),
+                Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", path.display()))),
+            },
+        }
+    }
+}
+
+pub(super) struct Auth {
+    /// Set for basic authentication.
+    username: Option<String>,
+    secret: Option<Source>,
+}
+
+impl Auth {
+    pub fn new(settings: &agent::Client) -> Result<Self> {
+        let token = Source::of(&settings.bearer_token, &settings.bearer_token_file, "bearerToken")?;
+        let auth = match (&settings.basic_auth, token) {
+            (Some(_), Some(_)) => return Err(Error::invalid("give basicAuth or a bearer token, not both")),
+            (Some(basic), None) => Self {
+                username: Some(basic.username.clone()),
+                secret: Source::of(&basic.password, &basic.password_file, "password")?,
+            },
+            (None, secret) => Self { username: None, secret },
+        };
+        auth.header().map(|_| auth)
+    }
+
+    pub fn header(&self) -> Result<Option<HeaderValue>> {
+        match (&self.username, self.secret.as_ref().map(Source::read).transpose()?) {
+            (Some(username), password) => {
+                basic(format!("{username}:{}", password.unwrap_or_default()).as_bytes()).map(Some)
+            }
+            (None, token) => token.map(|token| sensitive(format!("Bearer {token}"))).transpose(),
+        }
+    }
+}
+
+pub(super) fn basic(user_and_password: &[u8]) -> Result<HeaderValue> {
+    sensitive(format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(user_and_password)))
+}
+
+fn sensitive(text: String) -> Result<HeaderValue> {
+    let mut value = HeaderValue::try_from(text)
+        .map_err(|_| Error::invalid("the bearer token has a character that no header may"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn header(yaml: &str) -> Result<Option<String>> {
+        Ok(Auth::new(&logboom_model::yaml::parse(yaml)?)?.header()?.map(|value| value.to_str().unwrap().into()))
+    }
+
+    #[test]
+    fn one_kind_of_secret_from_one_place() {
+        assert_eq!(header("{}"), Ok(None));
+        assert_eq!(header("basicAuth: {username: a, password: b}"), Ok(Some("Basic YTpi".into())));
+        for both in [
+            "{bearerToken: t, bearerTokenFile: f}",
+            "{bearerToken: t, basicAuth: {username: a}}",
+            "basicAuth: {username: a, password: b, passwordFile: f}",
+        ] {
+            assert!(header(both).unwrap_err().message.contains("not both"), "{both}");
+        }
+    }
+
+    #[test]
+    fn a_rotated_token_is_used_at_once() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let auth = Auth { username: None, secret: Some(Source::File(file.path().into())) };
+        for token in ["first", "second"] {
+            std::fs::write(file.path(), format!("{token}\r\n")).unwrap();
+            assert_eq!(auth.header().unwrap().unwrap(), format!("Bearer {token}"));
+        }
+    }
+}
