@@ -169,7 +169,10 @@ impl Api {
 
     async fn changed(&self, outcome: Result<()>) -> Response {
         match outcome {
-            Ok(()) => (self.replan().await, StatusCode::NO_CONTENT.into_response()).1,
+            Ok(()) => {
+                self.replan().await;
+                StatusCode::NO_CONTENT.into_response()
+            }
             Err(error) => failure(error),
         }
     }

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use logboom_model::topology::Role;
-use logboom_model::{Error, Result, Topology};
+use logboom_model::topology::{Factor, Role};
+use logboom_model::{Error, Result};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -21,8 +21,8 @@ pub struct Canvass<T> {
     /// Also those of members that are not whole.
     pub answers: Vec<(Arc<Peer>, T)>,
     role: Role,
-    majority: usize,
-    tolerated: usize,
+    /// The lowest that any answer is assured of.
+    factor: Option<Factor>,
     /// The union of the answers' rosters.
     roster: BTreeSet<String>,
     whole: BTreeSet<String>,
@@ -30,12 +30,11 @@ pub struct Canvass<T> {
 }
 
 impl<T> Canvass<T> {
-    pub(crate) fn new(role: Role, topology: &Topology) -> Self {
+    pub(crate) fn new(role: Role) -> Self {
         Self {
             answers: Vec::new(),
             role,
-            majority: topology.majority(),
-            tolerated: topology.tolerated(),
+            factor: None,
             roster: BTreeSet::new(),
             whole: BTreeSet::new(),
             problems: BTreeMap::new(),
@@ -43,36 +42,42 @@ impl<T> Canvass<T> {
     }
 
     pub(crate) fn note(&mut self, peer: Arc<Peer>, outcome: Result<(Option<Standing>, T)>) {
-        let problem = outcome.map_or_else(
-            |error| Some(error.message),
-            |(standing, answer)| {
-                let standing = standing.unwrap_or_default();
-                let phase = standing.phase();
-                self.roster.extend(standing.roster);
-                self.answers.push((peer.clone(), answer));
-                match phase {
-                    Phase::Starting => Some("it is starting with an empty data folder".into()),
-                    Phase::Refilling => Some("it lost data and is being refilled".into()),
-                    Phase::Whole => None,
-                }
-            },
-        );
-        match problem {
-            Some(problem) => drop(self.problems.insert(peer.name.clone(), problem)),
-            None => drop(self.whole.insert(peer.name.clone())),
+        let name = peer.name.clone();
+        let (standing, answer) = match outcome {
+            Ok((standing, answer)) => (standing.unwrap_or_default(), answer),
+            Err(error) => {
+                self.problems.insert(name, error.message);
+                return;
+            }
+        };
+        let phase = standing.phase();
+        if phase != Phase::Starting {
+            self.factor = self.factor.into_iter().chain([Factor(standing.assured_factor)]).min();
         }
+        self.roster.extend(standing.roster);
+        self.answers.push((peer, answer));
+        let problem = match phase {
+            Phase::Starting => "it is starting with an empty data folder",
+            Phase::Refilling => "it lost data and is being refilled",
+            Phase::Whole => {
+                self.whole.insert(name);
+                return;
+            }
+        };
+        self.problems.insert(name, problem.into());
     }
 
     /// Whether the answers hold all that was ever confirmed.
     pub fn is_whole(&self) -> bool {
         let present = self.roster.intersection(&self.whole).count();
-        present >= self.majority && self.roster.len() - present <= self.tolerated
+        self.factor
+            .is_some_and(|factor| present >= factor.majority() && self.roster.len() - present <= factor.tolerated())
     }
 
     /// Whether every member of the roster answered, whole or not, so that there is nothing more to learn.
     pub fn is_exhaustive(&self) -> bool {
         let answered = |name: &String| self.answers.iter().any(|(peer, _)| peer.name == *name);
-        self.roster.len() >= self.majority && self.roster.iter().all(answered)
+        self.factor.is_some_and(|factor| self.roster.len() >= factor.majority()) && self.roster.iter().all(answered)
     }
 
     /// Each member that gave no whole answer, with the reason.
@@ -89,7 +94,7 @@ impl<T> Canvass<T> {
         }
         let missing = self.missing();
         Err(Error::unavailable(match missing.is_empty() {
-            true => format!("fewer than {} {}s are in service", self.majority, self.role),
+            true => format!("too few {}s are in service", self.role),
             false => format!("too many {}s are missing: {}", self.role, missing.join(", ")),
         }))
     }
@@ -103,7 +108,7 @@ impl Cluster {
         T: Send + 'static,
         F: Future<Output = Result<(Option<Standing>, T)>> + Send + 'static,
     {
-        let mut canvass = Canvass::new(role, &self.topology());
+        let mut canvass = Canvass::new(role);
         let peers = self.tier(role);
         if let [peer] = &peers[..] {
             canvass.note(peer.clone(), ask(peer.clone()).await);

@@ -1,17 +1,19 @@
 //! One member's view of its cluster, and what it tells the others about itself.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use logboom_host::{Disk, Host, Retrier, Signal, Space, Task, Watched};
 use logboom_model::status::Phase;
-use logboom_model::topology::{Member, Role, State};
+use logboom_model::topology::{Factor, Member, Role, State};
 use logboom_model::{ByteSize, Error, Result, Settings, Timestamp, Topology};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::enrolment::{self, Seen};
+use crate::factors::{self, Fellow};
 use crate::identity::Identity;
 use crate::placement::Candidate;
 use crate::proto::{self, HeartbeatRequest, Pulse, Standing};
@@ -28,6 +30,10 @@ pub trait Vitals: Send + Sync {
     /// Adds it. The state and the phase are already there.
     fn report(&self, pulse: &mut Pulse);
 }
+
+/// Says that all of a tier wrote with the factor of this topology at some moment.
+#[derive(Debug)]
+pub struct Raised(Arc<Topology>);
 
 /// What a member needs to take its place.
 pub struct Membership {
@@ -148,7 +154,7 @@ impl Cluster {
         self.topology.replaced(seen).await;
     }
 
-    /// Follows a new topology, unless it is another cluster's or would endanger stored data.
+    /// Follows a new topology, unless it is another cluster's or changes this member's role.
     pub fn set_topology(self: &Arc<Self>, topology: Topology) -> Result<()> {
         self.identity.get().check(&topology)?;
         self.topology.set(topology);
@@ -198,8 +204,13 @@ impl Cluster {
     pub fn ranked(&self, role: Role, key: &[u8], lead: bool) -> Vec<(Arc<Peer>, Arc<Pulse>)> {
         let (topology, peers) = (self.topology(), self.tier(role));
         let seen: Vec<_> = peers.iter().map(|peer| (&*peer.name, peer.pulse())).collect();
+        let serving = seen
+            .iter()
+            .filter_map(|(_, pulse)| pulse.as_deref())
+            .filter(|pulse| pulse.phase() != proto::Phase::Starting);
+        let assured = serving.map(|pulse| factors::of(pulse).0.assured).min().unwrap_or(topology.factor());
         let enrolled =
-            |member: &&Member| enrolment::is_enrolled(&member.name, &seen, topology.majority(), topology.tolerated());
+            |member: &&Member| enrolment::is_enrolled(&member.name, &seen, assured.majority(), assured.tolerated());
         let candidates: Vec<_> = topology.tier(role).filter(enrolled).map(Candidate::from).collect();
         let chosen = candidates.iter().copied().find(|candidate| lead && candidate.name == self.name);
         let with_pulse = |name| {
@@ -208,6 +219,37 @@ impl Cluster {
             Some((peers[at].clone(), pulse))
         };
         crate::placement::rank(key, chosen, candidates).into_iter().filter_map(with_pulse).collect()
+    }
+
+    /// How many copies this member writes. It follows the topology as soon as that is safe, so read it again before
+    /// confirming a write.
+    pub fn factor(&self) -> Factor {
+        self.identity.get().factors.writing
+    }
+
+    /// Set once the factor has been raised on every member of the tier. It is for [`Self::assure`], after all data
+    /// from before this call is known to be on a majority of the new number of copies.
+    pub fn raised_factor(&self) -> Option<Raised> {
+        let (identity, topology) = (self.identity.get(), self.topology());
+        identity
+            .factors
+            .await_older_data(topology.factor(), &self.factors_of(&identity.roster))
+            .then_some(Raised(topology))
+    }
+
+    /// Counts on the raised factor from now on, unless the topology has changed again.
+    pub async fn assure(&self, raised: Raised) -> Result<()> {
+        self.update(|identity| {
+            if Arc::ptr_eq(&raised.0, &self.topology()) {
+                identity.factors.assured = raised.0.factor();
+            }
+        })
+        .await
+    }
+
+    fn factors_of(&self, roster: &BTreeSet<String>) -> Vec<Fellow> {
+        let serving = |name: &String| self.peer(name)?.pulse().filter(|pulse| pulse.phase() != proto::Phase::Starting);
+        roster.iter().map(|name| serving(name).as_deref().map(factors::of)).collect()
     }
 
     /// How far this member is from holding all that it should. Never [`Phase::Enrolling`], which only others can tell.
@@ -302,7 +344,8 @@ impl Cluster {
             Phase::Enrolling | Phase::Whole => proto::Phase::Whole,
         };
         let me = Some(&self.name).filter(|_| phase != proto::Phase::Starting && !drained);
-        Standing { phase: phase.into(), roster: identity.roster.iter().chain(me).cloned().collect() }
+        let roster = identity.roster.iter().chain(me).cloned().collect();
+        Standing { phase: phase.into(), roster, assured_factor: identity.factors.assured.0 }
     }
 
     /// What this member says of itself.
@@ -315,6 +358,8 @@ impl Cluster {
             disk_free: space.free,
             disk_total: space.total,
             evicted_before: self.identity.get().evicted_before,
+            writing_factor: self.factor().0,
+            wanted_factor: self.topology().replication_factor,
             ..Pulse::default()
         };
         if let Some(vitals) = self.vitals.get().and_then(Weak::upgrade) {
@@ -413,8 +458,9 @@ impl Cluster {
         let tier = self.tier(self.role);
         let others: Vec<Seen<'_>> =
             tier.iter().filter(|peer| peer.name != self.name).map(|peer| (&*peer.name, peer.pulse())).collect();
-        if identity.phase == Phase::Starting {
-            match enrolment::after_starting(&self.name, &others, self.topology().majority(), patience_over) {
+        let was_starting = identity.phase == Phase::Starting;
+        if was_starting {
+            match enrolment::after_starting(&self.name, &others, self.topology().factor().majority(), patience_over) {
                 Some(phase) => identity.phase = phase,
                 None => return,
             }
@@ -422,6 +468,9 @@ impl Cluster {
         let saw_drain =
             |name: &str| self.peer(name).and_then(|peer| peer.last_pulse()).is_some_and(|pulse| pulse.drained);
         identity.roster = enrolment::next_roster(&identity.roster, &others, saw_drain);
+        let fellows = self.factors_of(&identity.roster);
+        let factors = if was_starting { identity.factors.inherited(&fellows) } else { identity.factors };
+        identity.factors = factors.next(self.topology().factor(), &fellows);
         let evictions = self.tier(Role::Store).into_iter().filter_map(|peer| Some(peer.pulse()?.evicted_before));
         identity.evicted_before = evictions.fold(identity.evicted_before, i64::max);
     }
@@ -436,8 +485,8 @@ impl Cluster {
         }
         let disk = self.disk.clone();
         let identity = self.host.io(move || identity.save(&*disk).map(|()| identity)).await?;
-        if (identity.phase, identity.state) != (before.phase, before.state) {
-            tracing::info!(phase = ?identity.phase, state = ?identity.state, "this member's standing changed");
+        if (identity.phase, identity.state, identity.factors) != (before.phase, before.state, before.factors) {
+            tracing::info!(phase = ?identity.phase, state = ?identity.state, factors = ?identity.factors, "this member's standing changed");
         }
         self.identity.set(identity);
         self.announce();

@@ -65,7 +65,7 @@ mod tests {
         let pulse = |roster: &str| {
             let phase = if roster.is_empty() { proto::Phase::Starting } else { proto::Phase::Whole };
             let names = roster.trim_end_matches('!').chars().map(String::from).collect();
-            let standing = Some(proto::Standing { phase: phase.into(), roster: names });
+            let standing = Some(proto::Standing { phase: phase.into(), roster: names, assured_factor: 3 });
             Arc::new(Pulse { standing, drained: roster.ends_with('!'), ..Pulse::default() })
         };
         members.split_whitespace().map(|member| (&member[..1], member.get(2..).map(pulse))).collect()

@@ -9,6 +9,8 @@ use logboom_model::topology::{Member, Role, State};
 use logboom_model::{Error, Result, Topology, yaml};
 use serde::{Deserialize, Serialize};
 
+use crate::factors::Factors;
+
 const FILE: &str = "member.yaml";
 const VERSION: u8 = 1;
 
@@ -19,7 +21,7 @@ pub(crate) struct Identity {
     cluster: String,
     name: String,
     role: Role,
-    replication_factor: u32,
+    pub factors: Factors,
     pub phase: Phase,
     /// Set by an administrator.
     pub state: State,
@@ -43,7 +45,7 @@ impl Identity {
                 cluster: topology.cluster.clone(),
                 name: me.name.clone(),
                 role: me.role,
-                replication_factor: topology.replication_factor,
+                factors: Factors { writing: topology.factor(), assured: topology.factor() },
                 phase: Phase::Starting,
                 state: State::Active,
                 roster: BTreeSet::new(),
@@ -67,12 +69,10 @@ impl Identity {
         identity.check(topology).map(|()| identity)
     }
 
-    /// Fails if data that was stored under this identity would not be safe under `topology`.
+    /// Fails if `topology` is not one that this data can belong to.
     pub fn check(&self, topology: &Topology) -> Result<()> {
         let problem = if self.cluster != topology.cluster {
             format!("the data folder belongs to cluster {}, not {}", self.cluster, topology.cluster)
-        } else if self.replication_factor != topology.replication_factor {
-            format!("the data was stored with replicationFactor {}, which cannot be changed", self.replication_factor)
         } else if topology.member(&self.name).is_some_and(|me| me.role != self.role) {
             format!("the data folder is that of the {} {}, whose role cannot be changed", self.role, self.name)
         } else {
@@ -109,7 +109,6 @@ mod tests {
         for (from, to, name, want) in [
             ("", "", "b", "belongs to member a, not b"),
             ("demo", "other", "a", "belongs to cluster demo, not other"),
-            ("Factor: 1", "Factor: 2", "a", "replicationFactor 1"),
             ("a, role: ingester", "a, role: store", "a", "role cannot be changed"),
         ] {
             assert!(load(&TOPOLOGY.replace(from, to), name).unwrap_err().message.contains(want), "{want}");

@@ -7,6 +7,7 @@
 mod canvass;
 mod cluster;
 mod enrolment;
+mod factors;
 mod identity;
 mod link;
 mod peer;
@@ -16,7 +17,7 @@ mod status;
 mod transport;
 
 pub use canvass::Canvass;
-pub use cluster::{Cluster, Membership, Vitals};
+pub use cluster::{Cluster, Membership, Raised, Vitals};
 pub use link::Link;
 pub use peer::Peer;
 pub use transport::{Grpc, InProcess, Transport, serve_grpc};

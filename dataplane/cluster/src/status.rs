@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use logboom_model::status::{ClusterStatus, MemberStatus, Phase, Report};
-use logboom_model::topology::{Member, Role};
+use logboom_model::topology::{Factor, Member, Role};
 use logboom_model::{Error, Result};
 
 use crate::proto::{self, Pulse};
@@ -44,7 +44,7 @@ impl Cluster {
 
     /// Fails, naming the missing members, unless enough of a tier answered their last heartbeats.
     pub fn require_tier(&self, role: Role) -> Result<()> {
-        let mut canvass = Canvass::new(role, &self.topology());
+        let mut canvass = Canvass::new(role);
         for peer in self.tier(role) {
             let silent = || Error::unavailable(peer.error().unwrap_or_else(|| "it has not answered yet".into()));
             canvass.note(peer.clone(), peer.pulse().map(|pulse| (pulse.standing.clone(), ())).ok_or_else(silent));
@@ -57,7 +57,8 @@ impl Cluster {
         let ranked = self.ranked(role, &[], false);
         let takes = |name: &str| ranked.iter().any(|(peer, pulse)| peer.name == name && pulse.refusal.is_none());
         let (takers, others): (Vec<_>, Vec<_>) = self.tier(role).into_iter().partition(|peer| takes(&peer.name));
-        let needed = self.topology().majority();
+        let writing = ranked.iter().map(|(_, pulse)| Factor(pulse.writing_factor)).min();
+        let needed = writing.unwrap_or(self.topology().factor()).majority();
         if takers.len() >= needed {
             return Ok(());
         }
@@ -104,6 +105,8 @@ fn report(pulse: &Pulse, enrolled: bool) -> Report {
             proto::Phase::Whole if enrolled || pulse.drained => Phase::Whole,
             proto::Phase::Whole => Phase::Enrolling,
         },
+        assured_factor: crate::factors::of(pulse).0.assured.0,
+        writing_factor: pulse.writing_factor,
         refusal: pulse.refusal.clone(),
         held_bytes: pulse.held_bytes,
         lacking_bytes: pulse.lacking_bytes,

@@ -124,7 +124,12 @@ mod tests {
     async fn jitter_spreads_over_its_whole_range_and_no_further() {
         for (jitter, ranges) in [("full", [0..=100, 0..=200, 0..=300]), ("range", [100..=200, 200..=300, 150..=300])] {
             let mut retrier = retrier(&format!("{{min: 100ms, max: 300ms, jitter: {jitter}}}"));
-            let runs: Vec<_> = (0..200).map(|_| (pauses(&mut retrier, 3), retrier.reset()).0).collect();
+            let runs: Vec<_> = (0..200)
+                .map(|_| {
+                    retrier.reset();
+                    pauses(&mut retrier, 3)
+                })
+                .collect();
             for (at, range) in ranges.into_iter().enumerate() {
                 let seen = || runs.iter().map(|run| run[at]);
                 assert!(seen().all(|pause| range.contains(&pause)), "{jitter} {at}");

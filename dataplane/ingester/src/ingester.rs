@@ -101,7 +101,8 @@ impl Ingester {
             Ok((recovered, read_ceiling(&*disk)?))
         };
         let (Recovered { mut ledger, files, key_files, next_number, mut damage, .. }, ceiling) = host.io(read).await?;
-        let ceiling = ceiling.unwrap_or_else(|problem| (damage.push(problem), 0).1);
+        damage.extend(ceiling.clone().err());
+        let ceiling = ceiling.unwrap_or(0);
         ledger.raise_floor(ceiling);
         let metrics = Metrics::register(registry);
         for place in &damage {

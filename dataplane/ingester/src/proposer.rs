@@ -85,7 +85,7 @@ impl Ingester {
             tokio::time::sleep(SETTLE_INTERVAL + SETTLE_INTERVAL * (self.host().random() % 100) as u32 / 100).await;
             let overdue = self.overdue_doubts();
             if overdue.is_empty()
-                || self.cluster.ranked(Role::Ingester, &[], false).len() < self.cluster.topology().majority()
+                || self.cluster.ranked(Role::Ingester, &[], false).len() < self.cluster.factor().majority()
             {
                 continue;
             }
@@ -95,11 +95,11 @@ impl Ingester {
             };
             let outcomes: Vec<_> =
                 futures::stream::iter(overdue).map(settle).buffer_unordered(SETTLED_AT_ONCE).collect().await;
-            match outcomes.into_iter().find_map(Result::err) {
-                // Queries wait for this, so the pauses do not grow.
-                Some(error) => (retrier.persist(&error).await, retrier.reset()).1,
-                None => retrier.reset(),
+            if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+                retrier.persist(&error).await;
             }
+            // Queries wait for this, so the pauses do not grow.
+            retrier.reset();
         }
     }
 
@@ -116,8 +116,9 @@ impl Ingester {
 
     /// Tries ballots until the key is decided, and returns the batch that it has.
     async fn propose(self: &Arc<Self>, candidate: &mut Candidate) -> Result<Stamp> {
-        // With one copy, a synced vote is a majority. Settling it so writes nothing, and works on a full disk.
-        if let Some(stamp) = candidate.stamp.filter(|_| candidate.settling && self.cluster.topology().majority() == 1) {
+        let is_alone = || self.cluster.factor().majority() == 1 && self.cluster.fellows().is_empty();
+        // A lone ingester's synced vote is a majority. Settling it so writes nothing, and works on a full disk.
+        if let Some(stamp) = candidate.stamp.filter(|_| candidate.settling && is_alone()) {
             return Ok(self.conclude(candidate.key, stamp, &candidate.batch).stamp);
         }
         let began = Instant::now();
@@ -182,7 +183,7 @@ impl Ingester {
     /// The ingesters to send a batch to, best first. They are the same for all of a writer's batches, which keeps
     /// coverage dense. The first is this one, if it takes the batch.
     fn followers(&self, candidate: &Candidate) -> Result<Vec<Arc<Peer>>> {
-        let majority = self.cluster.topology().majority();
+        let majority = self.cluster.factor().majority();
         let mut ranked = self.cluster.ranked(Role::Ingester, self.cluster.name().as_bytes(), true);
         ranked.sort_by_key(|(_, pulse)| pulse.refusal.is_some());
         ranked.retain(|(_, pulse)| candidate.settling || pulse.refusal.is_none());
@@ -228,7 +229,7 @@ impl Ingester {
 
     /// Sends a vote to as many followers as there are copies, and to one more for each that fails.
     async fn replicate(self: &Arc<Self>, vote: Vote, followers: Vec<Arc<Peer>>, settling: bool) -> Result<Outcome> {
-        let topology = self.cluster.topology();
+        let majority = || self.cluster.factor().majority();
         let (sender, mut verdicts) = mpsc::channel(followers.len().max(1));
         let announcement = Announcer(Arc::new(Announcement::default()));
         let encoded = std::sync::OnceLock::new();
@@ -238,13 +239,14 @@ impl Ingester {
             let remote = peer.name != self.cluster.name();
             let request = remote
                 .then(|| AcceptRequest { vote: Bytes::clone(encoded.get_or_init(|| vote.to_wire().into())), settling });
-            let copy = Copy { peer, vote: vote.clone(), request, settling, announcement: announcement.0.clone() };
-            self.host().spawn(copy.deliver(self.clone(), sender.clone()));
+            let delivery =
+                Delivery { peer, vote: vote.clone(), request, settling, announcement: announcement.0.clone() };
+            self.host().spawn(delivery.run(self.clone(), sender.clone()));
             Some(())
         };
-        let mut waiting = (0..topology.copies()).map_while(|_| send_one()).count();
+        let mut waiting = (0..self.cluster.factor().copies()).map_while(|_| send_one()).count();
         let (mut synced, mut failures, mut outbid) = (0, Vec::new(), None);
-        while synced < topology.majority() && synced + waiting >= topology.majority() {
+        while synced < majority() && synced + waiting >= majority() {
             waiting -= 1;
             let verdict = tokio::select! {
                 biased;
@@ -264,7 +266,7 @@ impl Ingester {
                 }
             }
         }
-        if synced < topology.majority() {
+        if synced < majority() {
             let missed = || Error::unavailable(format!("too few ingesters synced the batch: {}", failures.join(", ")));
             return outbid.map(Outcome::Objected).ok_or_else(missed);
         }
@@ -294,8 +296,8 @@ impl Drop for Announcer {
     }
 }
 
-/// One follower's copy of a vote.
-struct Copy {
+/// A vote on its way to one follower.
+struct Delivery {
     peer: Arc<Peer>,
     vote: Vote,
     /// `None` for this ingester's own copy.
@@ -304,9 +306,9 @@ struct Copy {
     announcement: Arc<Announcement>,
 }
 
-impl Copy {
+impl Delivery {
     /// Sends the vote, reports the verdict, and then tells the follower the decision, which so never overtakes it.
-    async fn deliver(self, ingester: Arc<Ingester>, verdicts: mpsc::Sender<Result<Result<(), Objection>>>) {
+    async fn run(self, ingester: Arc<Ingester>, verdicts: mpsc::Sender<Result<Result<(), Objection>>>) {
         let Self { peer, vote, request, settling, announcement } = self;
         let (size, remote) = (vote.batch.bytes().len(), request.is_some());
         *ingester.proposals.lock().sending.entry(peer.name.clone()).or_default() += size;

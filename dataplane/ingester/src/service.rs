@@ -104,7 +104,11 @@ impl ingester_server::Ingester for Service {
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<Empty> {
-        reply(async { Ok((self.0.release(Wire::from_wire(&request.into_inner().safe)?), Empty {}).1) }).await
+        reply(async {
+            self.0.release(Wire::from_wire(&request.into_inner().safe)?);
+            Ok(Empty {})
+        })
+        .await
     }
 
     async fn fail(&self, request: Request<Lease>) -> Reply<Empty> {

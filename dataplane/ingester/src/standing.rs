@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::try_join_all;
 use logboom_cluster::proto::{self, Decisions, Empty, Pulse};
 use logboom_cluster::{Peer, Vitals, rpc};
@@ -68,7 +69,12 @@ impl Ingester {
             self.cluster.announce();
         }
         if self.cluster.phase() == Phase::Refilling && self.state.lock().voting {
-            self.refill().await?;
+            self.catch_up().await?;
+            self.cluster.refilled().await?;
+        }
+        if let Some(raised) = self.cluster.raised_factor() {
+            futures::future::try_join(self.catch_up(), self.flush().map(Ok)).await?;
+            self.cluster.assure(raised).await?;
         }
         if self.cluster.state() != State::Draining {
             self.state.lock().drained = false;
@@ -119,13 +125,12 @@ impl Ingester {
         Ok(())
     }
 
-    /// Whatever this ingester confirmed has another copy. It is whole again once it has the others' keys, and all
-    /// that they held is on the stores.
-    async fn refill(&self) -> Result<()> {
+    /// Returns once this ingester has the others' keys, and all that they held is on the stores. From then on, nothing
+    /// depends on what it lost, nor on how few copies were once written.
+    async fn catch_up(&self) -> Result<()> {
         let fellows = self.cluster.fellows();
         try_join_all(fellows.iter().map(|peer| named(peer, self.copy_keys(peer)))).await?;
-        try_join_all(fellows.iter().map(|peer| named(peer, flush(peer)))).await?;
-        self.cluster.refilled().await
+        try_join_all(fellows.iter().map(|peer| named(peer, flush(peer)))).await.map(drop)
     }
 
     async fn copy_keys(&self, peer: &Peer) -> Result<()> {
@@ -149,7 +154,7 @@ impl Ingester {
         let heirs =
             fellows.iter().filter(|peer| peer.pulse().is_some_and(|pulse| pulse.state() != proto::State::Draining));
         let outcomes = futures::future::join_all(heirs.map(|peer| named(peer, self.give_keys(peer)))).await;
-        let needed = self.cluster.topology().majority();
+        let needed = self.cluster.factor().majority();
         if outcomes.iter().flatten().count() < needed {
             let too_few = Error::unavailable(format!("a drain needs {needed} other ingesters that answer and stay"));
             return Err(outcomes.into_iter().find_map(Result::err).unwrap_or(too_few));

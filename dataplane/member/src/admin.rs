@@ -116,7 +116,7 @@ async fn shut_down(cluster: &Cluster, exit: CancellationToken) -> Result<()> {
         let fellows = cluster.fellows();
         let forgotten =
             || fellows.iter().filter_map(|peer| peer.pulse()).all(|pulse| !pulse.roster().contains(&me.name));
-        if fellows.len() >= cluster.topology().majority() {
+        if fellows.len() >= cluster.factor().majority() {
             let _ = tokio::time::timeout(FAREWELL_WAIT, cluster.changed().until(forgotten)).await;
         }
     }

@@ -152,7 +152,7 @@ impl Member {
         self.cluster().topology()
     }
 
-    /// Follows a new topology, unless it is another cluster's or would endanger stored data. A member that is no
+    /// Follows a new topology, unless it is another cluster's or changes this member's role. A member that is no
     /// longer in it drains.
     pub fn set_topology(&self, topology: Topology) -> Result<()> {
         self.cluster().set_topology(topology)

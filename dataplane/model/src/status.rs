@@ -52,6 +52,13 @@ pub struct Report {
     pub state: State,
     /// Whether its data can be relied on.
     pub phase: Phase,
+    /// The replication factor that it counts on when members are missing. After that factor is raised, this follows
+    /// once all older data has the new number of copies.
+    #[serde(default)]
+    pub assured_factor: u32,
+    /// The replication factor that it writes with. After that factor is lowered, this follows once every member knows.
+    #[serde(default)]
+    pub writing_factor: u32,
     /// Why it takes no new data, if it takes none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<String>,

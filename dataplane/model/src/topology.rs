@@ -10,6 +10,27 @@ use crate::{Error, Result, yaml};
 /// The most copies that a cluster may keep.
 pub const MAX_REPLICATION_FACTOR: u32 = 9;
 
+/// A number of copies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Factor(pub u32);
+
+impl Factor {
+    /// How many copies there are.
+    pub fn copies(self) -> usize {
+        self.0.max(1) as usize
+    }
+
+    /// How many of them make data safe.
+    pub fn majority(self) -> usize {
+        self.copies() / 2 + 1
+    }
+
+    /// How many members of a tier may be missing while every majority keeps a member that is not.
+    pub fn tolerated(self) -> usize {
+        self.copies() - self.majority()
+    }
+}
+
 /// The members of one cluster.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -91,19 +112,9 @@ impl Topology {
         self.members.iter().filter(move |member| member.role == role)
     }
 
-    /// How many copies are kept.
-    pub fn copies(&self) -> usize {
-        self.replication_factor as usize
-    }
-
-    /// How many copies make data safe.
-    pub fn majority(&self) -> usize {
-        self.copies() / 2 + 1
-    }
-
-    /// How many members of a tier may be missing while every majority keeps a member that is not.
-    pub fn tolerated(&self) -> usize {
-        self.copies() - self.majority()
+    /// How many copies are to be kept.
+    pub fn factor(&self) -> Factor {
+        Factor(self.replication_factor)
     }
 
     fn validate(&self) -> Result<()> {
@@ -127,7 +138,7 @@ impl Topology {
         }
         for role in [Role::Ingester, Role::Store] {
             let count = self.tier(role).count();
-            if count < self.copies() {
+            if count < self.factor().copies() {
                 let remedy = format!("add {role}s or lower replicationFactor");
                 return Err(Error::invalid(format!("{count} {role}s cannot hold {copies} copies; {remedy}")));
             }
@@ -193,8 +204,7 @@ members:
     #[test]
     fn every_majority_outnumbers_the_tolerated() {
         for (factor, majority, tolerated) in [(1, 1, 0), (2, 2, 0), (3, 2, 1), (4, 3, 1), (5, 3, 2)] {
-            let topology = Topology { cluster: String::new(), replication_factor: factor, members: Vec::new() };
-            assert_eq!((topology.majority(), topology.tolerated()), (majority, tolerated));
+            assert_eq!((Factor(factor).majority(), Factor(factor).tolerated()), (majority, tolerated));
         }
     }
 }

@@ -73,7 +73,10 @@ impl Clients {
             )
             .await
             {
-                Ok(Ok(())) => Ok((self.oracle.lock().acknowledge(number), true).1),
+                Ok(Ok(())) => {
+                    self.oracle.lock().acknowledge(number);
+                    Ok(true)
+                }
                 Ok(Err(error)) if !error.code.is_retryable() => bail!("a valid push was refused: {error}"),
                 Ok(Err(_)) | Err(_) => Ok(false),
             }

@@ -5,7 +5,8 @@
 //!
 //! The faults: a process is killed or loses power, at any disk operation or message; unsynced writes are lost or torn;
 //! a disk fills, flips a bit or is wiped; messages are delayed, lost, or delivered after their sender gave up; links
-//! are cut in one or both directions; clocks differ; members join, drain and leave, and hear of it at different times.
+//! are cut in one or both directions; clocks differ; members join, drain and leave, the replication factor changes,
+//! and each member hears of that at another time.
 
 mod clients;
 mod lazy_disk;

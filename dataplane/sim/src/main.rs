@@ -26,6 +26,9 @@ struct Options {
     sabotage: Option<Sabotage>,
 }
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 thread_local! {
     static SEED: Cell<u64> = const { Cell::new(0) };
 }
@@ -41,7 +44,8 @@ fn main() -> ExitCode {
     }
     let print = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        (eprintln!("seed {} panicked; see it with --replay {0}", SEED.get()), print(panic)).1
+        eprintln!("seed {} panicked; see it with --replay {0}", SEED.get());
+        print(panic);
     }));
 
     let seeds = options.replay.map_or(options.from..options.from.saturating_add(options.seeds), |seed| seed..seed + 1);

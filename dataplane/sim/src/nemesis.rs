@@ -32,9 +32,10 @@ enum Fault {
     Drain,
     ReadOnly,
     Flush,
+    ChangeFactor,
 }
 
-const FAULTS: [(Fault, u64); 13] = [
+const FAULTS: [(Fault, u64); 14] = [
     (Fault::Crash, 3),
     (Fault::CrashAtDiskStep, 6),
     (Fault::CrashAtMessage, 5),
@@ -48,6 +49,7 @@ const FAULTS: [(Fault, u64); 13] = [
     (Fault::Drain, 3),
     (Fault::ReadOnly, 1),
     (Fault::Flush, 1),
+    (Fault::ChangeFactor, 1),
 ];
 
 const MAX_MEMBERS_OF_A_TIER: usize = 6;
@@ -61,13 +63,23 @@ pub(crate) struct Nemesis {
     /// The member of each tier whose data is destroyed, until it is whole. `None` lasts for the rest of the run.
     destroyed: BTreeMap<Role, Option<String>>,
     draining: BTreeSet<String>,
+    /// Every member is assured of a factor that survives the loss of a disk.
+    is_redundant: bool,
     pub faults: u64,
 }
 
 impl Nemesis {
     pub fn new(world: Arc<World>, longest: Duration) -> Self {
         let (afflicted, destroyed, draining) = Default::default();
-        Self { world, longest_millis: longest.as_millis() as u64, afflicted, destroyed, draining, faults: 0 }
+        Self {
+            world,
+            longest_millis: longest.as_millis() as u64,
+            afflicted,
+            destroyed,
+            draining,
+            is_redundant: false,
+            faults: 0,
+        }
     }
 
     /// Inflicts faults for `time`, and then heals everything.
@@ -98,7 +110,7 @@ impl Nemesis {
         let Some(victim) = world.pick(&spared) else { return Ok(()) };
         let (name, role) = (&victim.name, victim.role);
         let Some(life) = world.life(name) else { return Ok(()) };
-        let may_destroy = topology.tolerated() > 0 && !self.destroyed.contains_key(&role);
+        let may_destroy = self.is_redundant && !self.destroyed.contains_key(&role);
         tracing::warn!(name, ?fault, "fault");
         match fault {
             Fault::Crash => life.host.halt(),
@@ -133,7 +145,8 @@ impl Nemesis {
                 return Ok(());
             }
             Fault::Drain
-                if topology.tier(role).filter(|member| member.state == State::Active).count() > topology.copies() =>
+                if topology.tier(role).filter(|member| member.state == State::Active).count()
+                    > topology.factor().copies() =>
             {
                 world.set_state(name, State::Draining);
                 self.draining.insert(name.clone());
@@ -147,7 +160,22 @@ impl Nemesis {
                 });
                 return Ok(());
             }
-            Fault::Wipe | Fault::FlipBit | Fault::Join | Fault::Drain | Fault::ReadOnly => return Ok(()),
+            Fault::ChangeFactor if self.destroyed.is_empty() && self.draining.is_empty() => {
+                let most = [Role::Ingester, Role::Store]
+                    .map(|role| topology.tier(role).count())
+                    .into_iter()
+                    .min()
+                    .unwrap_or(1);
+                let factor = 1 + world.below(most as u64) as u32;
+                world.edit_topology(|topology| topology.replication_factor = factor);
+                (self.is_redundant, self.faults) = (false, self.faults + 1);
+                // Until every member has heard of it, the old factor's assurance would pass for the new one's.
+                tokio::time::sleep(Duration::from_secs(2)).await;
+                return Ok(());
+            }
+            Fault::Wipe | Fault::FlipBit | Fault::Join | Fault::Drain | Fault::ReadOnly | Fault::ChangeFactor => {
+                return Ok(());
+            }
         }
         self.afflict(name);
         Ok(())
@@ -204,6 +232,10 @@ impl Nemesis {
             } else {
                 self.draining.insert(name);
             }
+        }
+        if !self.is_redundant && world.topology().factor().tolerated() > 0 {
+            self.is_redundant =
+                world.assured_factor().await.is_ok_and(|assured| assured == world.topology().factor().copies());
         }
         for (role, name) in self.destroyed.clone() {
             if let Some(name) = name

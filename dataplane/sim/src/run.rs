@@ -49,7 +49,10 @@ pub fn simulate<T>(scenario: impl Future<Output = Result<T>>) -> Result<T> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let print = std::panic::take_hook();
-        std::panic::set_hook(Box::new(move |panic| (PANICKED.set(true), print(panic)).1));
+        std::panic::set_hook(Box::new(move |panic| {
+            PANICKED.set(true);
+            print(panic);
+        }));
     });
     let outcome =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build()?.block_on(scenario);
@@ -107,7 +110,7 @@ async fn suffer_and_recover(clients: &Clients, nemesis: &mut Nemesis, time: Dura
     try_join3(faults, try_join_all((0..3).map(|_| clients.write())), clients.read()).await?;
 
     world.until_whole().await?;
-    world.until("a push is acknowledged", async || Ok(ensure!(clients.write_one().await?, "it was given up"))).await?;
+    world.until_true("a push is acknowledged", async || clients.write_one().await).await?;
     clients.quiet.store(true, Ordering::Relaxed);
     world.until("copies are back at the factor", async || settled(world, clients).await).await?;
     for name in world.names(None) {
@@ -119,7 +122,7 @@ async fn suffer_and_recover(clients: &Clients, nemesis: &mut Nemesis, time: Dura
 /// The ingesters are empty, and each acknowledged line is on the disks of exactly as many stores as the factor says.
 async fn settled(world: &Arc<World>, clients: &Clients) -> Result<()> {
     world.request(&world.names(None)[0], |member| async move { member.admin(None, Command::Flush).await }).await?;
-    let (copies, factor) = (world.copies()?, world.topology().copies());
+    let (copies, factor) = (world.copies()?, world.topology().factor().copies());
     for entry in clients.oracle.lock().acknowledged() {
         let stores = copies.get(&entry.line).cloned().unwrap_or_default();
         let verdict = if stores.is_empty() { "LOST" } else { "MISPLACED" };
@@ -128,5 +131,6 @@ async fn settled(world: &Arc<World>, clients: &Clients) -> Result<()> {
     for name in world.names(Some(Role::Ingester)) {
         ensure!(world.report(&name).await?.held_bytes == 0, "{name} still holds batches");
     }
+    ensure!(world.assured_factor().await? == factor, "the factor has not settled");
     world.until_whole().await
 }

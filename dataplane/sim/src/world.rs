@@ -151,7 +151,7 @@ impl World {
             tokio::spawn(async move {
                 world.dawdle(2000).await;
                 if let Some(member) = world.member(&name) {
-                    member.set_topology(world.topology()).expect("only the members change");
+                    member.set_topology(world.topology()).expect("the cluster and the roles stay");
                 }
             });
         }
@@ -292,6 +292,15 @@ impl World {
             .context("it has no report")
     }
 
+    /// The lowest replication factor that any member counts on.
+    pub async fn assured_factor(&self) -> Result<usize> {
+        let reports = futures::future::try_join_all(
+            self.names(None).into_iter().map(|name| async move { self.report(&name).await }),
+        )
+        .await?;
+        Ok(reports.iter().map(|report| report.assured_factor as usize).min().unwrap_or(0))
+    }
+
     /// Waits until `check` passes, and fails with its last complaint if it does not in three minutes.
     pub async fn until<T>(&self, what: &str, check: impl AsyncFn() -> Result<T>) -> Result<T> {
         let (began, mut pause) = (Instant::now(), Duration::from_millis(100));
@@ -303,6 +312,11 @@ impl World {
             }
             pause = (pause * 2).min(Duration::from_secs(2));
         }
+    }
+
+    /// Waits until `holds` says so. It may also fail meanwhile.
+    pub async fn until_true(&self, what: &str, holds: impl AsyncFn() -> Result<bool>) -> Result<()> {
+        self.until(what, async || if holds().await? { Ok(()) } else { bail!("it is still not so") }).await
     }
 
     /// Waits until every member is running, whole and enrolled.
@@ -323,7 +337,8 @@ impl World {
         for store in self.names(Some(Role::Store)) {
             for file in self.files(&store, ".seg") {
                 let note = |record: offline::Record<'_>| {
-                    Ok(_ = copies.entry(record.line.to_vec()).or_default().insert(store.clone()))
+                    copies.entry(record.line.to_vec()).or_default().insert(store.clone());
+                    Ok(())
                 };
                 let damage = offline::inspect(&self.disk(&store), &file, note)?.damage;
                 ensure!(damage.is_empty(), "{store}'s {file} is damaged: {damage:?}");

@@ -131,22 +131,23 @@ impl Store {
 
     /// Sends a segment to as many stores as there are copies, and to one more for each that fails.
     async fn replicate(self: &Arc<Self>, segment: Built) -> Result<()> {
-        let (topology, bytes) = (self.cluster.topology(), Bytes::from(segment.bytes));
+        let (majority, bytes) = (|| self.cluster.factor().majority(), Bytes::from(segment.bytes));
         let mut stores = self.cluster.ranked(Role::Store, &segment.partition.to_wire(), false);
         stores.retain(|(_, pulse)| pulse.refusal.is_none());
         let mut spare = stores.into_iter();
         let mut next_put = || spare.next().map(|(store, _)| self.put(store, bytes.clone()));
-        let mut puts: FuturesUnordered<_> = std::iter::from_fn(&mut next_put).take(topology.copies()).collect();
+        let mut puts: FuturesUnordered<_> =
+            std::iter::from_fn(&mut next_put).take(self.cluster.factor().copies()).collect();
         let (mut stored, mut failures) = (0, Vec::new());
         loop {
-            let wait = if stored >= topology.majority() { STRAGGLER_WAIT } else { rpc::BULK };
+            let wait = if stored >= majority() { STRAGGLER_WAIT } else { rpc::BULK };
             match tokio::time::timeout(wait, puts.next()).await {
                 Ok(Some(Ok(()))) => stored += 1,
                 Ok(Some(Err(error))) => {
                     failures.push(error.message);
                     puts.extend(next_put());
                 }
-                Ok(None) | Err(_) if stored >= topology.majority() => return Ok(()),
+                Ok(None) | Err(_) if stored >= majority() => return Ok(()),
                 Ok(None) | Err(_) => {
                     let problem = format!(
                         "only {stored} stores took a segment of {}: {}",

@@ -77,6 +77,8 @@ impl Repair {
     pub async fn pass(&mut self, store: &Arc<Store>) -> Pass {
         let (cluster, began) = (&store.cluster, Instant::now());
         let (topology, refilling) = (cluster.topology(), cluster.phase() == Phase::Refilling);
+        let (mut raised, factor) = (cluster.raised_factor(), cluster.factor());
+        let barrier = refilling || raised.is_some();
         // A store that was taken out of the topology still gives up what the others are keeping.
         let outsider = Member {
             name: cluster.name().into(),
@@ -89,24 +91,27 @@ impl Repair {
         let me = topology.member(cluster.name()).unwrap_or(&outsider);
         let others = topology.tier(Role::Store).filter(|member| member.name != me.name);
         let mut surveys = vec![Survey { member: me, holdings: Some(store.holdings()), room: store.room_of(&me.name) }];
-        surveys.extend(join_all(others.map(|member| survey(store, member, refilling))).await);
+        surveys.extend(join_all(others.map(|member| survey(store, member, barrier))).await);
 
         let partitions: BTreeSet<_> =
             surveys.iter().flat_map(|survey| survey.holdings.iter().flat_map(BTreeMap::keys)).collect();
         let answered =
             |name: &str| surveys.iter().any(|survey| survey.member.name == name && survey.holdings.is_some());
         let mut all_safe = cluster.fellows().iter().all(|peer| answered(&peer.name));
-        let mut pass = Pass { leads: Vec::new(), is_busy: refilling, outcome: Ok(()) };
+        raised = raised.filter(|_| all_safe);
+        let mut pass = Pass { leads: Vec::new(), is_busy: barrier, outcome: Ok(()) };
         let (mut progress, mut fetches) = (Progress::default(), Vec::new());
         for partition in partitions {
             let replicas = Replicas::new(
                 partition,
                 surveys.iter().map(|survey| survey.replica(partition)).collect(),
-                topology.copies(),
+                factor.copies(),
             );
             let mine = surveys[0].replica(partition);
             progress.under_replicated +=
-                u64::from(!replicas.held_by(topology.copies(), |_| true).covers(&mine.coverage()));
+                u64::from(!replicas.held_by(factor.copies(), |_| true).covers(&mine.coverage()));
+            let on_a_majority = replicas.held_by(factor.majority(), |_| true);
+            raised = raised.filter(|_| on_a_majority.covers(&replicas.coverage()));
             let is_wanted = replicas.wanted.contains(&cluster.name());
             if is_wanted {
                 let lacking = replicas.lacking(&mine);
@@ -126,12 +131,11 @@ impl Repair {
                     files.map(|(is_lacking, file)| (is_lacking, file, replicas.sources(file).collect::<Vec<_>>())),
                 );
             } else {
-                let on_a_majority = replicas.held_by(topology.majority(), |_| true);
                 all_safe &= on_a_majority.covers(&replicas.coverage().minus(&mine.coverage()));
             }
-            let leaves = !is_wanted && cluster.state() != State::ReadOnly && replicas.wanted.len() == topology.copies();
+            let leaves = !is_wanted && cluster.state() != State::ReadOnly && replicas.wanted.len() == factor.copies();
             let gave_up = self
-                .give_up(store, partition, leaves, mine.leaving.then(|| replicas.kept_elsewhere(topology.copies())))
+                .give_up(store, partition, leaves, mine.leaving.then(|| replicas.kept_elsewhere(factor.copies())))
                 .await;
             pass.is_busy |= gave_up.as_ref().is_ok_and(|waiting| *waiting);
             pass.outcome = pass.outcome.and(gave_up.map(drop));
@@ -153,6 +157,9 @@ impl Repair {
                 store.progress.lock().lacking_bytes -= file.size;
             }
             pass.outcome = pass.outcome.and(fetched.map(drop));
+        }
+        if let Some(raised) = raised {
+            pass.outcome = pass.outcome.and(cluster.assure(raised).await);
         }
         if refilling && all_safe {
             pass.outcome = pass.outcome.and(cluster.refilled().await);

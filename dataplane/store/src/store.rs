@@ -118,8 +118,10 @@ impl Store {
     /// What calls for a round at once when it changes.
     fn circumstances(&self) -> impl PartialEq + use<> {
         let stores = self.cluster.tier(self.cluster.role());
-        let standings: Vec<_> =
-            stores.iter().map(|peer| peer.pulse().map(|pulse| (pulse.state, pulse.standing.clone()))).collect();
+        let standings: Vec<_> = stores
+            .iter()
+            .map(|peer| peer.pulse().map(|pulse| (pulse.state, pulse.writing_factor, pulse.standing.clone())))
+            .collect();
         (
             standings,
             self.cluster.settings(),

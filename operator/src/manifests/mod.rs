@@ -85,7 +85,7 @@ pub fn build(
         Child::Budget(role) => json!({"spec": {
             "selector": {"matchLabels": cluster.selector(Some(role))},
             // A budget of 0 would block node maintenance for ever.
-            "maxUnavailable": cluster.spec.tier(role).max_unavailable.unwrap_or(topology.tolerated().max(1) as u32),
+            "maxUnavailable": cluster.spec.tier(role).max_unavailable.unwrap_or(topology.factor().tolerated().max(1) as u32),
             "unhealthyPodEvictionPolicy": "AlwaysAllow",
         }}),
         Child::Set(role) => json!({"spec": statefulset::spec(cluster, role, pods(role))}),

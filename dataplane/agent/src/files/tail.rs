@@ -250,8 +250,14 @@ mod tests {
         let (mut tail, mut lines) = (start(None), Vec::new());
         for step in steps.split(' ') {
             match step {
-                "mv" => (shift(), fs::rename(form(""), form(".1")).unwrap()).1,
-                "cp" => drop((shift(), fs::copy(form(""), form(".1")).unwrap())),
+                "mv" => {
+                    shift();
+                    fs::rename(form(""), form(".1")).unwrap();
+                }
+                "cp" => {
+                    shift();
+                    fs::copy(form(""), form(".1")).unwrap();
+                }
                 "cut" => fs::write(form(""), "").unwrap(),
                 "rm" => fs::remove_file(form("")).unwrap(),
                 "gz" => {

@@ -110,11 +110,9 @@ fn events(me: &Me<'_>, pool: &Pool, configs: &[&Arc<Config>]) -> Vec<Wanted> {
     let mut claims = BTreeMap::new();
     for config in configs {
         let Some(events) = &config.scrape.events else { continue };
-        match config.namespaces(&events.namespaces).or(Some(me.watch_namespaces).filter(|only| !only.is_empty())) {
-            Some(namespaces) => {
-                namespaces.iter().for_each(|namespace| _ = claims.entry(Some(namespace.clone())).or_insert(config))
-            }
-            None => _ = claims.entry(None).or_insert(config),
+        let named = config.namespaces(&events.namespaces).or(Some(me.watch_namespaces).filter(|only| !only.is_empty()));
+        for namespace in named.map_or(vec![None], |named| named.iter().cloned().map(Some).collect()) {
+            claims.entry(namespace).or_insert(config);
         }
     }
     let target = |(namespace, config): (&Option<String>, &&&Arc<Config>)| {

@@ -115,7 +115,11 @@ impl Reader {
             let (read, mut new) =
                 (timeout(if holding { REPLAY_PAUSE } else { max_silence }, stream.fill_buf()).await, Vec::new());
             let (size, ended) = match read {
-                Ok(bytes) => bytes.map(|bytes| (replay.lines.extend(bytes), (bytes.len(), bytes.is_empty())).1)?,
+                Ok(bytes) => {
+                    let bytes = bytes?;
+                    replay.lines.extend(bytes);
+                    (bytes.len(), bytes.is_empty())
+                }
                 Err(_) => (0, !holding),
             };
             stream.consume_unpin(size);

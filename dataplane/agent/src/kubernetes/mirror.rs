@@ -25,9 +25,11 @@ struct View<T> {
     error: Option<Error>,
 }
 
+type Shared<T> = Arc<Mutex<View<T>>>;
+
 /// Dropping it ends its watches.
 pub(super) struct Mirror<T> {
-    views: Vec<(Arc<Mutex<View<T>>>, Task<()>)>,
+    views: Vec<(Shared<T>, Task<()>)>,
 }
 
 impl<T: Send + Sync + 'static> Mirror<T> {
@@ -63,7 +65,7 @@ async fn follow<T>(
     context: Arc<Context>,
     api: Api<DynamicObject>,
     settings: watcher::Config,
-    view: Arc<Mutex<View<T>>>,
+    view: Shared<T>,
     keep: impl Fn(DynamicObject, Option<&Arc<T>>) -> Option<Arc<T>>,
 ) {
     let (url, mut retrier) = (api.resource_url().to_string(), context.client.retrier("watch Kubernetes"));
@@ -91,7 +93,10 @@ async fn follow<T>(
                 listed.extend(keep(object, known(&key)).map(|kept| (key, kept)));
                 false
             }
-            Event::InitDone => (*objects = Some(std::mem::take(&mut listed)), true).1,
+            Event::InitDone => {
+                *objects = Some(std::mem::take(&mut listed));
+                true
+            }
             Event::Apply(object) => {
                 let key = key(&object);
                 let kept = keep(object, known(&key));

@@ -183,7 +183,10 @@ mod tests {
         let mut bytes = Vec::new();
         let records =
             [Record::Vote(vote(1, 1, 0)), Record::Decided(vec![decision(1, 0)]), Record::Released(Vec::new())];
-        let ends = records.map(|record| (frame(&record, 0, &mut bytes), bytes.len()).1);
+        let ends = records.map(|record| {
+            frame(&record, 0, &mut bytes);
+            bytes.len()
+        });
         (bytes, ends)
     }
 

@@ -49,9 +49,10 @@ pub(crate) fn recover(disk: &dyn Disk) -> Result<Recovered> {
         let may_be_torn = kind == Kind::Log && number + 1 == recovered.next_number;
         let file = LogFile::new(number, disk.open(&name)?);
         let decisions = recovered.replay(&file, &name, may_be_torn).map_err(|error| error.context(&name))?;
-        match kind {
-            Kind::Log => drop(recovered.files.insert(number, (file, decisions))),
-            Kind::Keys => drop(recovered.key_files.insert(number, KeyFile::of(&decisions))),
+        if kind == Kind::Log {
+            recovered.files.insert(number, (file, decisions));
+        } else {
+            recovered.key_files.insert(number, KeyFile::of(&decisions));
         }
     }
     Ok(recovered)
@@ -72,7 +73,9 @@ impl Recovered {
                     }
                     decided.extend(decisions);
                 }
-                Found::Record(Record::Released(safe), _) => drop(self.ledger.backlog.release(&safe)),
+                Found::Record(Record::Released(safe), _) => {
+                    self.ledger.backlog.release(&safe);
+                }
                 Found::Torn(at) if may_be_torn => self.torn = Some((file.number, at.start)),
                 Found::Torn(at) | Found::Damage(at) => {
                     file.mark_damaged();

@@ -1,5 +1,7 @@
 //! Segments as a whole: written, merged, damaged and scanned, and always compared with a plain list of the records.
 
+#![cfg(test)]
+
 mod corpus;
 mod damage;
 mod scan;

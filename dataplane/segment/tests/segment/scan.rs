@@ -39,11 +39,9 @@ fn layouts(corpus: &Corpus) -> Vec<(&'static str, Layout)> {
     assert_eq!(both.summary().coverage, one.summary().coverage);
     both.verify().unwrap();
     let logged = move || {
-        batches
-            .iter()
-            .cloned()
-            .map(|(stamp, batch)| Piece::of_batch(stamp, batch.time(), vec![], || Ok(batch)))
-            .collect()
+        let piece =
+            |(stamp, batch): (_, logboom_model::Batch)| Piece::of_batch(stamp, batch.time(), vec![], || Ok(batch));
+        batches.clone().into_iter().map(piece).collect()
     };
     let masked = move || {
         let rest = late.summary().coverage.minus(&early.summary().coverage);

@@ -1,6 +1,6 @@
 //! What a cluster survives, and how it fails beyond that.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use logboom_model::Code;
 use logboom_model::topology::Role;
 use logboom_sim::{Crash, Shape};
@@ -144,7 +144,7 @@ fn the_followers_of_a_writer_that_is_gone_hand_its_batches_over_but_not_before()
         sleep(25).await;
         assert!(stage.copies()?.is_empty());
         stage.until_replicated(1).await?;
-        stage.until("the followers let go", async || Ok(ensure!(stage.files("i1", ".log").is_empty()))).await
+        stage.until_true("the followers let go", async || Ok(stage.files("i1", ".log").is_empty())).await
     });
 }
 

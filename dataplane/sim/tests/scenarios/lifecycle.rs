@@ -1,6 +1,5 @@
 //! Read-only, drain, shutdown, and the import of a dead ingester's folder.
 
-use anyhow::ensure;
 use logboom_member::{Command, offline};
 use logboom_model::topology::{Role, State};
 use logboom_sim::{Crash, Shape};
@@ -43,9 +42,36 @@ fn a_drain_waits_for_somewhere_to_go_and_can_be_undone() {
         assert!(stage.files("s0", ".seg").is_empty() && stage.copies()?.values().all(|stores| stores.len() == 3));
 
         stage.admin("i0", Some("s0"), Command::SetState(State::Active)).await?;
-        stage.until("it has its share again", async || Ok(ensure!(!stage.files("s0", ".seg").is_empty()))).await?;
+        stage.until_true("it has its share again", async || Ok(!stage.files("s0", ".seg").is_empty())).await?;
         stage.until_replicated(4).await?;
         assert_eq!(stage.lines("s0").await?, want);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_raised_factor_is_counted_on_only_once_old_lines_have_their_copies_and_a_lowered_one_frees_them() {
+    scenario(Shape { copies: 1, ..THREE }, "store: {repairRate: 100}", async |stage| {
+        let want = stage.fill_days(6).await?;
+        stage.edit_topology(|topology| topology.replication_factor = 3);
+        sleep(4).await;
+        stage.crash("s0", Crash::Kill);
+        assert_eq!(stage.report("s1").await?.writing_factor, 3);
+        assert!(stage.lines("i0").await.unwrap_err().message.contains("s0"), "some lines may be only there");
+
+        stage.boot("s0").await?;
+        stage.until_true("all are assured", async || Ok(stage.assured_factor().await? == 3)).await?;
+        ["s0", "i0"].iter().for_each(|name| stage.crash(name, Crash::Kill));
+        assert_eq!(stage.lines("i1").await?, want);
+
+        stage.edit_topology(|topology| topology.replication_factor = 1);
+        sleep(30).await;
+        assert_eq!(stage.report("i1").await?.writing_factor, 3, "i0 still counts on three");
+        for name in ["s0", "i0"] {
+            stage.boot(name).await?;
+        }
+        stage.until_replicated(6).await?;
+        assert_eq!(stage.lines("i1").await?, want);
         Ok(())
     });
 }

@@ -1,5 +1,7 @@
 //! One behaviour a test, on a simulated cluster: no test waits for real time, and each runs the same way every time.
 
+#![cfg(test)]
+
 mod availability;
 mod lifecycle;
 mod repair;

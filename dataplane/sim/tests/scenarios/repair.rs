@@ -70,7 +70,7 @@ fn a_file_that_does_not_open_is_set_aside_and_its_member_refills() {
             stage.mend();
             stage.until_whole().await?;
             assert_eq!(stage.lines(name).await?, ["first", "second"]);
-            stage.until("it is set aside", async || Ok(ensure!(stage.files(name, ".damaged").len() == 1))).await?;
+            stage.until_true("it is set aside", async || Ok(stage.files(name, ".damaged").len() == 1)).await?;
             stage.until_replicated(2).await
         });
     }
@@ -86,7 +86,7 @@ fn a_batch_that_rots_in_a_running_ingester_reaches_the_stores_from_its_followers
         }
         stage.until_replicated(1).await?;
         stage
-            .until("it is reported", async || Ok(ensure!(stage.metric("i0", "logboom_ingester_damage_total") == 1)))
+            .until_true("it is reported", async || Ok(stage.metric("i0", "logboom_ingester_damage_total") == 1))
             .await?;
         stage.until_whole().await
     });
@@ -138,7 +138,8 @@ fn a_scale_out_rebalances_over_zones() {
         let shared = async || {
             let shares: Vec<_> =
                 stage.names(Some(Role::Store)).iter().map(|store| stage.files(store, ".seg").len()).collect();
-            Ok(ensure!(shares.iter().all(|share| (18..=42).contains(share)), "{shares:?}"))
+            ensure!(shares.iter().all(|share| (18..=42).contains(share)), "{shares:?}");
+            Ok(())
         };
         stage.until("every store has its share", shared).await?;
         stage.until_replicated(60).await?;
@@ -174,10 +175,9 @@ fn small_segments_are_merged_by_one_store_and_fetched_by_the_others() {
             stage.flush().await?;
         }
         let stores = ["s0", "s1", "s2"];
-        let merged = async || {
-            Ok(ensure!(stores.iter().all(|store| stage.files(store, ".seg") == stage.files("s0", ".seg")[..1])))
-        };
-        stage.until("all stores have the same one file", merged).await?;
+        let merged =
+            async || Ok(stores.iter().all(|store| stage.files(store, ".seg") == stage.files("s0", ".seg")[..1]));
+        stage.until_true("all stores have the same one file", merged).await?;
         assert_eq!(
             stores.iter().filter(|store| stage.metric(store, "logboom_store_compacted_bytes_total") > 0).count(),
             1

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use anyhow::ensure;
 use logboom_model::{Code, Period};
 use logboom_sim::{Crash, Shape};
 
@@ -114,7 +113,7 @@ fn with_the_stores_away_ingesters_spool_then_push_back_then_recover() {
             stage.boot(name).await?;
         }
         stage.until_replicated(6).await?;
-        stage.until("the spool is gone", async || Ok(ensure!(stage.files("i1", ".log").is_empty()))).await?;
+        stage.until_true("the spool is gone", async || Ok(stage.files("i1", ".log").is_empty())).await?;
         let consumed: u64 = stores.iter().map(|store| stage.metric(store, "logboom_store_consumed_bytes_total")).sum();
         assert_eq!(consumed, 60_000, "the followers do not take the stores' absence for the writer's");
         Ok(stage.write("i1", "again").await?)

@@ -97,7 +97,7 @@ impl Stage {
     }
 
     pub async fn until_drained(&self, name: &str) -> Result<()> {
-        self.until("it is drained", async || Ok(ensure!(self.report(name).await?.drained))).await
+        self.until_true("it is drained", async || Ok(self.report(name).await?.drained)).await
     }
 
     /// Waits until each of so many lines is on as many stores as the factor says, and no file is damaged.
@@ -105,7 +105,8 @@ impl Stage {
         let replicated = async || {
             let copies = self.copies()?;
             ensure!(
-                copies.len() == lines && copies.values().all(|stores| stores.len() == self.topology().copies()),
+                copies.len() == lines
+                    && copies.values().all(|stores| stores.len() == self.topology().factor().copies()),
                 "{copies:?}"
             );
             Ok(())

@@ -56,7 +56,10 @@ impl Tail {
                     .rows
                     .extend(rows.into_iter().map(|(row, cursor)| (String::from_utf8_lossy(&row.line).into(), cursor))),
                 Event::Notice { text, .. } => self.notices.push(text),
-                Event::Heartbeat { cursor } => return Ok((self.cursor = cursor, None).1),
+                Event::Heartbeat { cursor } => {
+                    self.cursor = cursor;
+                    return Ok(None);
+                }
             }
         }
         let Some((line, cursor)) = self.rows.pop_front() else { bail!("no row") };

@@ -26,7 +26,11 @@ pub(crate) fn next_merge(segments: &[Summary], max_bytes: u64, done_growing: boo
     let Some(mut inputs) = classes.into_values().find(|class| class.len() >= enough) else { return Vec::new() };
     inputs.sort_by_key(|summary| (summary.time.start, summary.id));
     let mut total = 0;
-    inputs.into_iter().take(MAX_INPUTS).take_while(|summary| (total += summary.size, total <= max_bytes).1).collect()
+    let fits = |summary: &&Summary| {
+        total += summary.size;
+        total <= max_bytes
+    };
+    inputs.into_iter().take(MAX_INPUTS).take_while(fits).collect()
 }
 
 #[cfg(test)]

@@ -33,9 +33,14 @@ pub(crate) fn needed<'a>(segments: impl Iterator<Item = &'a Summary>) -> Vec<&'a
 pub(crate) fn horizon_freeing<'a>(bytes: u64, segments: impl Iterator<Item = &'a Summary>) -> Option<Timestamp> {
     let mut ends: Vec<_> = segments.map(|summary| (summary.time.end, summary.size)).collect();
     ends.sort_unstable();
-    let mut freed = 0;
-    let deleted = ends.into_iter().take_while(|(_, size)| (freed < bytes, freed += size).0);
-    deleted.last().map(|(end, _)| end)
+    let (mut freed, mut horizon) = (0, None);
+    for (end, size) in ends {
+        if freed >= bytes {
+            break;
+        }
+        (freed, horizon) = (freed + size, Some(end));
+    }
+    horizon
 }
 
 #[cfg(test)]
@@ -66,7 +71,7 @@ pub(crate) mod tests {
     #[test]
     fn a_segment_is_garbage_once_larger_ones_cover_it() {
         for (held, want) in [
-            (vec![0..2, 2..4, 0..4], vec![0..4]),
+            (vec![0..2, 2..4, 0..4, 7..8], vec![0..4, 7..8]),
             (vec![0..5, 4..9, 3..6], vec![0..5, 4..9]),
             (vec![0..2, 1..4, 0..2], vec![1..4, 0..2]),
         ] {
