@@ -197,9 +197,9 @@ impl Supervisor {
             }
             self.targets.insert(wanted.id.clone(), (target, lane));
         }
-        for (id, lane) in old.into_iter().filter_map(|(id, (_, lane))| Some((id, lane?))) {
-            let uid = id.strip_prefix("pod/").and_then(|rest| rest.split('/').next());
-            if plan.live_pods.as_ref().zip(uid).is_some_and(|(live, uid)| !live.contains(uid)) {
+        for (target, lane) in old.into_values().filter_map(|(target, lane)| Some((target, lane?))) {
+            let is_gone = |uid| plan.live_pods.as_ref().is_some_and(|live| !live.contains(uid));
+            if matches!(&target.wanted.source, Source::Container { uid, .. } if is_gone(uid)) {
                 lane.deleted.cancel();
                 self.draining.push((lane, Instant::now() + DELETED_GRACE));
             } else {

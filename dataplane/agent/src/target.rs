@@ -18,7 +18,7 @@ pub(crate) enum Source {
     /// Files on this machine.
     Files(Log),
     /// A container's log, through the API server.
-    Container { namespace: String, pod: String, container: String },
+    Container { namespace: String, pod: String, uid: String, container: String },
     /// The events of one namespace, or of all but some.
     Events { namespace: Option<String>, except: Vec<String> },
 }

@@ -49,7 +49,7 @@ pub(super) fn assign<'a>(
         let (namespace, name) = (pod.namespace.clone(), container.name.clone());
         let source = match (me.pod_log_dir, pool.pods) {
             (None, PodReader::Scrapers) if owner(&id, &pool.members) == Some(me.name) => {
-                Source::Container { namespace, pod: pod.name.clone(), container: name }
+                Source::Container { namespace, pod: pod.name.clone(), uid: pod.uid.clone(), container: name }
             }
             (Some(logs), PodReader::NodeAgents) if pod.node == me.name => Source::Files(Log::Container(
                 logs.join(format!("{namespace}_{}_{}", pod.name, pod.kubelet_uid)).join(name),

@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::AsyncBufReadExt;
-use kube::api::LogParams;
+use kube::api::{ListParams, LogParams};
 use kube::core::Request;
 use logboom_model::{Code, Error, Result, Timestamp};
 use tokio::time::timeout;
 
 use super::lane::{Feed, Line};
+use super::objects::core_resource;
 use super::{ContainerState, api_error};
 use crate::files::split_time;
 use crate::overlap::{Anchor, Counter, MAX_INVERSION, Overlap};
@@ -31,6 +32,7 @@ pub(super) struct Reader {
     pub feed: Feed,
     pub namespace: String,
     pub pod: String,
+    pub uid: String,
     pub container: String,
     /// The last line that was given.
     pub last: Option<Anchor>,
@@ -79,6 +81,19 @@ impl Reader {
         }
     }
 
+    /// Logs are asked for by name, and a StatefulSet gives a new pod the name of the last.
+    async fn check_uid(&self) -> Result<()> {
+        let pods = self.feed.home.api(&core_resource("Pod"), Some(&self.namespace));
+        let named = ListParams::default().fields(&format!("metadata.name={}", self.pod));
+        let listed = timeout(OPEN_DEADLINE, pods.list(&named))
+            .await
+            .map_err(|_| Error::unavailable("the API server is silent"))?;
+        match listed.map_err(api_error)?.items.iter().all(|pod| pod.metadata.uid.as_ref() == Some(&self.uid)) {
+            true => Ok(()),
+            false => Err(Error::new(Code::NotFound, "another pod has taken its name")),
+        }
+    }
+
     /// One connection. A message of the kubelet's own, which has no time, ends it with [`Code::Invalid`].
     async fn read(&mut self, state: &ContainerState, previous: bool) -> Result<()> {
         let since = self.last.map(|last| (Timestamp(last.at) - MAX_INVERSION).0.div_euclid(1_000_000_000));
@@ -101,6 +116,8 @@ impl Reader {
                 .map_err(|_| Error::unavailable("the API server did not open the log in time"))?
                 .map_err(api_error)?,
         );
+
+        self.check_uid().await?;
 
         let (context, resumed_at) = (self.feed.context.clone(), self.last.map(|last| Timestamp(last.at)));
         let max_silence = MAX_SILENCE + Duration::from_secs(context.host.random() % MAX_SILENCE.as_secs());

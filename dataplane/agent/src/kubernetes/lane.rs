@@ -125,8 +125,8 @@ impl Lane {
             lines,
         };
         match self.target.wanted.source.clone() {
-            Source::Container { namespace, pod, container } => {
-                host.task(container::Reader { feed, namespace, pod, container, last }.run())
+            Source::Container { namespace, pod, uid, container } => {
+                host.task(container::Reader { feed, namespace, pod, uid, container, last }.run())
             }
             Source::Events { namespace, except } => host.task(events::Reader { feed, namespace, except, last }.run()),
             Source::Files(_) => unreachable!("files have no lane"),
