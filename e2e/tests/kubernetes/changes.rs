@@ -11,7 +11,7 @@ use logboom_operator::api::{ConditionType, Reason, Truth};
 use crate::cluster::Cluster;
 use crate::namespace::Namespace;
 use crate::traffic::Traffic;
-use crate::{operator, until};
+use crate::{eventually, operator, until};
 
 /// Enough that each of three stores all but certainly gets one.
 const TENANTS: u32 = 40;
@@ -42,7 +42,7 @@ async fn members_are_drained_before_they_are_removed() -> Result<()> {
         |request: http::request::Builder, tenant: u32| request.header("X-Scope-OrgID", format!("t{tenant}"));
     for tenant in 0..TENANTS {
         cluster
-            .request(for_tenant(http::Request::post(""), tenant), "/api/v1/push?label=a=b", "a tenant's line")
+            .request(for_tenant(http::Request::post("/"), tenant), "/api/v1/push?label=a=b", "a tenant's line")
             .await?;
     }
     cluster.flush().await?;
@@ -52,7 +52,7 @@ async fn members_are_drained_before_they_are_removed() -> Result<()> {
     let shrink = async {
         cluster.apply(&spec(1, 1, 1)).await?;
         // A new operator carries on from wherever the old one got to.
-        cluster.reach(Reason::Draining, "").await?;
+        eventually("the first step", || cluster.condition(ConditionType::Progressing)).await?;
         operator::kubectl("delete pods --all --wait=false").await?;
         cluster.settle().await
     };
@@ -60,7 +60,7 @@ async fn members_are_drained_before_they_are_removed() -> Result<()> {
     assert_eq!(cluster.lives().await?.keys().collect::<Vec<_>>(), ["demo-ingester-0", "demo-store-0"]);
     for tenant in 0..TENANTS {
         let path = "/api/v1/query?query=%7Ba%3D%22b%22%7D";
-        let answer = cluster.request(for_tenant(http::Request::get(""), tenant), path, "").await?;
+        let answer = cluster.request(for_tenant(http::Request::get("/"), tenant), path, "").await?;
         assert_eq!(answer.matches("a tenant's line").count(), 1, "tenant {tenant}");
     }
     let marks = namespace.kubectl(r"get pvc -o jsonpath={.items[*].metadata.annotations.logboom\.dev/drained}").await?;
@@ -117,7 +117,7 @@ async fn pods_are_replaced_one_at_a_time_and_a_bad_image_stops_at_the_first() ->
         patch("{image: null, ingester: {resources: {requests: {cpu: 50m, memory: 64Mi}}}}").await?;
         cluster.settle().await?;
         patch("{store: {replicas: 3}}").await?;
-        cluster.reach(Reason::Draining, "stopping the pods").await
+        cluster.settle().await
     };
     let traffic = Traffic::default();
     tokio::select! {

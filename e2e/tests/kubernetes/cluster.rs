@@ -84,11 +84,11 @@ impl<'a> Cluster<'a> {
     }
 
     pub async fn flush(&self) -> Result<()> {
-        eventually("a flush", || self.request(http::Request::post(""), "/admin/v1/flush", "")).await.map(drop)
+        eventually("a flush", || self.request(http::Request::post("/"), "/admin/v1/flush", "")).await.map(drop)
     }
 
     pub async fn status(&self) -> Result<ClusterStatus> {
-        Ok(serde_json::from_str(&self.request(http::Request::get(""), "/admin/v1/status", "").await?)?)
+        Ok(serde_json::from_str(&self.request(http::Request::get("/"), "/admin/v1/status", "").await?)?)
     }
 
     /// Runs `kubectl port-forward` to port 3100 of a Service or pod, from any free port.

@@ -18,7 +18,7 @@ async fn logs_come_back_once_and_byte_for_byte_before_and_after_pods_are_deleted
     let corpus = Corpus::open()?;
     let namespace = Namespace::create("journey").await?;
     let demo = Cluster::create(&namespace, "demo", "{}").await?;
-    namespace.kubectl("wait --for=condition=Ready logcluster/demo --timeout=4m").await?;
+    namespace.kubectl("wait --for=condition=Ready logcluster/demo --timeout=150s").await?;
 
     // Ready is a promise: from here on nothing is tried twice.
     let service = demo.forward("svc/demo").await?;
@@ -42,7 +42,7 @@ async fn logs_come_back_once_and_byte_for_byte_before_and_after_pods_are_deleted
     for name in ["demo-store-1", "demo-ingester-1"] {
         eventually(&format!("{name} to be back and to find the others"), async || {
             ensure!(demo.lives().await?.get(name).is_some_and(|life| *life != before[name]), "it has no new pod");
-            namespace.kubectl(&format!("wait --for=condition=Ready pod/{name}")).await?;
+            namespace.kubectl(&format!("wait --for=condition=Ready pod/{name} --timeout=150s")).await?;
             ensure!(demo.status().await?.members.iter().all(|member| member.report.is_some()), "a member is missing");
             Ok(())
         })

@@ -16,7 +16,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 /// The longest wait for anything. It is generous, because the machine may be slow and busy.
-const PATIENCE: Duration = Duration::from_secs(240);
+const PATIENCE: Duration = Duration::from_secs(150);
 
 /// Repeats `attempt` until it succeeds. A failure names `what` and the last error.
 async fn eventually<T, F>(what: &str, mut attempt: impl FnMut() -> F) -> anyhow::Result<T>

@@ -55,7 +55,7 @@ async fn a_settled_cluster_causes_no_writes_whichever_operator_leads() -> Result
     // Nothing holds up a deletion while the operator is away.
     operator::scale(0).await?;
     namespace.kubectl("delete logcluster demo").await?;
-    namespace.kubectl("wait --for=delete statefulset/demo-store service/demo --timeout=4m").await?;
+    namespace.kubectl("wait --for=delete statefulset/demo-store service/demo --timeout=150s").await?;
     assert_eq!(namespace.kubectl("get pvc -o name").await?.lines().count(), 2);
     operator::scale(1).await?;
     namespace.delete().await
@@ -89,7 +89,7 @@ async fn drift_is_repaired_and_settings_apply_without_a_restart() -> Result<()> 
         until(&format!("the repair of: {damage}"), async || Ok(namespace.kubectl(&read).await? == before)).await?;
     }
 
-    let push = || cluster.request(http::Request::post(""), "/api/v1/push?label=a=b", "more than eight bytes");
+    let push = || cluster.request(http::Request::post("/"), "/api/v1/push?label=a=b", "more than eight bytes");
     eventually("a push", push).await?;
     cluster.apply(&SMALLEST.replacen('{', "{limits: {maxBodySize: '8'}, ", 1)).await?;
     eventually("the new limit", async || match push().await.map_err(anyhow::Error::downcast) {
@@ -127,6 +127,7 @@ async fn a_cluster_that_cannot_be_run_says_why_and_holds_up_no_other() -> Result
     // The longest name there may be, held up by a quota and then by its own appetite.
     let longest = "x".repeat(43);
     namespace.kubectl("create quota none --hard=count/statefulsets.apps=0").await?;
+    namespace.kubectl("wait --for=jsonpath={.status.hard} quota/none --timeout=150s").await?;
     let greedy = SMALLEST.replace("replicas: 1", "replicas: 2, resources: {requests: {cpu: 100000}}");
     let cluster = Cluster::create(&namespace, &longest, &greedy).await?;
     cluster.reach(Reason::RequestFailed, "quota").await?;

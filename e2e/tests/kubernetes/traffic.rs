@@ -42,7 +42,7 @@ impl Traffic {
     pub async fn round(&self, cluster: &Cluster<'_>) -> Result<()> {
         let first = self.acknowledged.get();
         let body: String = (first..first + LINES_PER_PUSH).map(|number| format!("{number}\n")).collect();
-        let push = || http::Request::post("").header("Idempotency-Key", first).header("Content-Type", "text/plain");
+        let push = || http::Request::post("/").header("Idempotency-Key", first).header("Content-Type", "text/plain");
         self.insist("a push", || cluster.request(push(), "/api/v1/push?label=job=numbers", &body)).await?;
         self.acknowledged.set(first + LINES_PER_PUSH);
         self.check(cluster).await
@@ -50,7 +50,7 @@ impl Traffic {
 
     pub async fn check(&self, cluster: &Cluster<'_>) -> Result<()> {
         let path = "/api/v1/query?limit=0&query=%7Bjob%3D%22numbers%22%7D";
-        let answer = self.insist("a query", || cluster.request(http::Request::get(""), path, "")).await?;
+        let answer = self.insist("a query", || cluster.request(http::Request::get("/"), path, "")).await?;
         let number = |row: &str| Ok(serde_json::from_str::<Row>(row)?.line.unwrap_or_else(|| row.into()).parse()?);
         let mut numbers = answer.lines().map(number).collect::<Result<Vec<usize>>>()?;
         numbers.sort_unstable();
