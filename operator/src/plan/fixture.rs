@@ -58,6 +58,8 @@ fn view(membership: &Membership, seat: Seat) -> ClusterStatus {
         version: "1".into(),
         state: State::Active,
         phase: Phase::Whole,
+        assured_factor: membership.topology.replication_factor,
+        writing_factor: membership.topology.replication_factor,
         refusal: None,
         held_bytes: 3 << 20,
         lacking_bytes: 0,
