@@ -2,6 +2,8 @@
 //!
 //! A batch is stored whole or not at all, so its checkpoint is there exactly if its lines are.
 
+use std::time::Duration;
+
 use logboom_model::{CHECKPOINT_LABEL, Error, Labels, Result, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +11,9 @@ use crate::overlap::Anchor;
 use crate::{Client, Entry};
 
 const VERSION: u8 = 1;
+
+/// A key fences only while the cluster remembers it, so a checkpoint that is older than this is read again first.
+pub(crate) const TRUSTED_FOR: Duration = Duration::from_secs(120);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Checkpoint {

@@ -73,10 +73,11 @@ impl Target {
         Pipeline::new(self.wanted.labels.clone(), &stages.expect("only a valid config has targets"))
     }
 
-    pub fn note_delivery(&self, entries: u64, now: Timestamp) {
+    /// A refusal stays its error until the next delivery.
+    pub fn note_delivery(&self, entries: u64, now: Timestamp, refused: Option<String>) {
         let mut progress = self.progress.lock();
         progress.entries += entries;
-        (progress.last_delivery, progress.send_error) = (Some(now), None);
+        (progress.last_delivery, progress.send_error) = (Some(now), refused);
     }
 
     /// Returns whether that is news.

@@ -25,6 +25,7 @@ const MAX_REQUESTS: usize = 16;
 /// Below the time after which a member closes an idle connection.
 const MAX_IDLE: Duration = Duration::from_secs(20);
 
+const PUSH_PATH: &str = "/loki/api/v1/push";
 const MAX_ANSWER_BYTES: usize = 1 << 20;
 const MAX_QUOTED_CHARS: usize = 600;
 
@@ -35,6 +36,8 @@ pub struct Pushed {
     pub duplicate: bool,
     /// Why some or all of its entries were refused for good.
     pub refused: Option<String>,
+    /// The reason is its size, and nothing of it is stored.
+    pub too_large: bool,
 }
 
 /// A client of one cluster. Clones share their connections.
@@ -110,22 +113,34 @@ impl Client {
     }
 
     /// One try. A body that is too large is sent in halves, whose keys follow from its own.
-    pub(crate) async fn push(&self, key: &str, body: &Bytes) -> Result<Pushed> {
-        let (mut parts, mut pushed) = (vec![(key.to_string(), body.clone())], Pushed::default());
+    async fn push(&self, key: &str, body: &Bytes) -> Result<Pushed> {
+        let (mut parts, mut all) = (vec![(key.to_string(), body.clone())], Pushed::default());
         while let Some((key, body)) = parts.pop() {
-            let request =
-                Request::builder().method(Method::POST).header(header::CONTENT_TYPE, "application/x-protobuf");
-            let answer = self.send(request.header("idempotency-key", &key), "/loki/api/v1/push", body.clone()).await?;
-            if answer.status() == StatusCode::PAYLOAD_TOO_LARGE
-                && let Some([first, second]) = crate::batch::halve(&body)
-            {
-                parts.extend([(format!("{key}.1"), second), (format!("{key}.0"), first)]);
-                continue;
+            let pushed = self.push_whole(&key, body.clone()).await?;
+            match pushed.too_large.then(|| crate::batch::halve(&body)).flatten() {
+                Some([first, second]) => parts.extend([(format!("{key}.1"), second), (format!("{key}.0"), first)]),
+                None if all.refused.is_none() => all = pushed,
+                None => {}
             }
-            pushed.duplicate |= answer.headers().contains_key("x-logboom-duplicate");
-            pushed.refused = pushed.refused.or_else(|| (!answer.status().is_success()).then(|| quote(&answer)));
         }
-        Ok(pushed)
+        Ok(all)
+    }
+
+    /// One try, of the body as it is.
+    pub(crate) async fn push_whole(&self, key: &str, body: Bytes) -> Result<Pushed> {
+        let post = || Request::builder().method(Method::POST).header(header::CONTENT_TYPE, "application/x-protobuf");
+        let answer = self.send(post().header("idempotency-key", key), PUSH_PATH, body).await?;
+        // A 400 that an empty push gets too is not about these lines, but about a header or a scheme. None is dropped.
+        if answer.status() == StatusCode::BAD_REQUEST
+            && self.send(post(), PUSH_PATH, crate::Batch::default().take()).await?.status() == StatusCode::BAD_REQUEST
+        {
+            return Err(Error::unavailable(quote(&answer)));
+        }
+        Ok(Pushed {
+            duplicate: answer.headers().contains_key("x-logboom-duplicate"),
+            too_large: answer.status() == StatusCode::PAYLOAD_TOO_LARGE,
+            refused: (!answer.status().is_success()).then(|| quote(&answer)),
+        })
     }
 
     /// One try of a read.

@@ -47,7 +47,16 @@ fn logs<'a>(patterns: impl Iterator<Item = &'a String>, known: &BTreeSet<&Path>)
             continue;
         };
         let matches = glob::glob(pattern.as_str()).into_iter().flatten().flatten();
-        found.extend(matches.filter(|path| path.is_file()).take(MAX_FILES_PER_PATH));
+        // `app.log.1` belongs to `app.log` even if the agent starts while that is away.
+        let unnumbered = |path: PathBuf| {
+            live_form(&path, |live| {
+                live.extension().is_some_and(|extension| extension == "log")
+                    && path.as_os_str().as_encoded_bytes().starts_with(live.as_os_str().as_encoded_bytes())
+                    && pattern.matches_path(live)
+            })
+            .unwrap_or(path)
+        };
+        found.extend(matches.filter(|path| path.is_file()).take(MAX_FILES_PER_PATH).map(unnumbered));
         // A file that is between its rename and its re-creation is still wanted.
         found.extend(known.iter().filter(|path| pattern.matches_path(path) && has_forms(path)).map(PathBuf::from));
     }
@@ -67,11 +76,11 @@ mod tests {
     fn a_rotated_form_is_no_target_of_its_own_even_while_its_file_is_away() {
         let folder = tempfile::tempdir().unwrap();
         let path = |name: &str| folder.path().join(name);
-        for name in ["a.log", "a.log.1", "b.log.1", "c.log.1"] {
+        for name in ["a.log", "a.log.1", "b.1.log", "c.log.1", "d.1"] {
             std::fs::write(path(name), "").unwrap();
         }
         let (b, gone) = (path("b.log"), path("gone.log"));
         let found = logs([path("*").to_string_lossy().into_owned()].iter(), &[&*b, &*gone].into());
-        assert_eq!(found, ["a.log", "b.log", "c.log.1"].map(path).into());
+        assert_eq!(found, ["a.log", "b.log", "c.log", "d.1"].map(path).into());
     }
 }

@@ -15,7 +15,7 @@ use crate::checkpoint::Checkpoint;
 use crate::metrics::Metrics;
 use crate::overlap::{Anchor, Counter, Overlap};
 use crate::pipeline::{Pipeline, Raw};
-use crate::target::Target;
+use crate::target::{Source, Target};
 
 /// Where to resume a file target.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,25 +78,8 @@ impl Follower {
         metrics: &Metrics,
     ) -> io::Result<bool> {
         let Self { target, pipeline, tail, joiner, whole, mark, to_skip, counter, overlap, .. } = self;
-        // The runtime ends every line that it writes, and a later reader would take the rest of one for a whole one.
-        let ends_lines = last_chance && joiner.is_none();
-        let more = tail.poll(ends_lines, &mut |found| {
-            let mut spot = None;
-            match (found, &mut *joiner) {
-                (Found::Line(line, after), Some(joiner)) => {
-                    joiner.push(&line.text, whole);
-                    spot = Some(after).filter(|_| !joiner.is_open());
-                }
-                (Found::Line(line, after), None) => {
-                    whole.push(Joined { time: None, text: line.text.into_owned(), continued: line.continued });
-                    spot = Some(after);
-                }
-                (Found::EndOfRun, joiner) => joiner.iter_mut().for_each(|joiner| joiner.close(false, whole)),
-                (Found::Gap, _) => {
-                    *to_skip = 0;
-                    metrics.note_gap(target.id());
-                }
-            }
+        // Gives `whole` to the pipeline. `spot` is the place after the last of them, if no fragment is open there.
+        let mut pass_on = |whole: &mut Vec<Joined>, spot: Option<Spot>, to_skip: &mut u32| {
             let count = whole.len();
             for (at, Joined { time, text, continued }) in whole.drain(..).enumerate() {
                 (mark.spot, mark.skip) =
@@ -111,7 +94,34 @@ impl Follower {
                     pipeline.push(raw, batch)
                 });
             }
+        };
+        let more = tail.poll(last_chance, &mut |found| {
+            let mut spot = None;
+            match (found, &mut *joiner) {
+                (Found::Line(line, after), Some(joiner)) => {
+                    joiner.push(&line.text, whole);
+                    spot = Some(after).filter(|_| !joiner.is_open());
+                }
+                (Found::Line(line, after), None) => {
+                    let text = without_hole(&line.text);
+                    if !(text.is_empty() && line.continued) {
+                        whole.push(Joined { time: None, text: text.into(), continued: line.continued });
+                    }
+                    spot = Some(after);
+                }
+                (Found::EndOfRun, joiner) => joiner.iter_mut().for_each(|joiner| joiner.close(false, whole)),
+                (Found::Gap, _) => {
+                    *to_skip = 0;
+                    metrics.note_gap(target.id());
+                }
+            }
+            pass_on(whole, spot, to_skip);
         })?;
+        // The runtime marks a container's last words as a fragment, if they have no newline.
+        if let Some(joiner) = joiner.as_mut().filter(|joiner| !more && joiner.is_open() && has_ended(target)) {
+            joiner.close(false, whole);
+            pass_on(whole, tail.last(), to_skip);
+        }
         if !more {
             overlap.give_up(|raw| pipeline.push(raw, batch));
             pipeline.flush(last_chance, batch);
@@ -126,6 +136,15 @@ impl Follower {
     }
 }
 
+fn has_ended(target: &Target) -> bool {
+    matches!(&target.wanted.source, Source::Files(Log::Container(folder)) if !target.state.get().running || !folder.exists())
+}
+
+/// A writer that does not append goes on at its old offset after a truncation, and all before that reads as zeros.
+fn without_hole(line: &[u8]) -> &[u8] {
+    &line[line.iter().take_while(|byte| **byte == 0).count()..]
+}
+
 #[cfg(test)]
 mod tests {
     use std::fs;
@@ -136,7 +155,8 @@ mod tests {
     use super::*;
     use crate::batch::tests::describe;
     use crate::config::{Config, Origin};
-    use crate::target::{Source, Wanted};
+    use crate::kubernetes::ContainerState;
+    use crate::target::Wanted;
 
     /// "1oPa" is a line of second 1, on stdout, partial, with the text "a".
     fn write(folder: &Path, name: &str, records: &[&str]) {
@@ -148,11 +168,21 @@ mod tests {
     }
 
     fn read(folder: &Path, mark: Option<Mark>, checkpoint: Option<Checkpoint>) -> (Vec<String>, Option<Mark>) {
+        read_while(true, folder, mark, checkpoint)
+    }
+
+    fn read_while(
+        running: bool,
+        folder: &Path,
+        mark: Option<Mark>,
+        checkpoint: Option<Checkpoint>,
+    ) -> (Vec<String>, Option<Mark>) {
         let (log, config) = (
             Log::Container(folder.into()),
             Config::new("c".into(), 1, Origin::Home, logboom_model::yaml::parse("pods: {}")),
         );
-        let (id, labels, since, state) = (String::new(), Labels::default(), Timestamp(0), Default::default());
+        let (id, labels, since, state) =
+            (String::new(), Labels::default(), Timestamp(0), ContainerState { running, ..ContainerState::default() });
         let target = Target::new(Wanted {
             id,
             config: Arc::new(config),
@@ -174,6 +204,18 @@ mod tests {
         write(folder.path(), "0.log", &["4oFc\r", "5oF", "6oPcut"]);
         write(folder.path(), "1.log", &["7oFagain"]);
         assert_eq!(read(folder.path(), None, None).0, ["2 error", "1 abc\r", "5 ", "6 cut", "7 again"]);
+    }
+
+    #[test]
+    fn last_words_without_a_newline_come_once_when_the_container_has_ended() {
+        let folder = tempfile::tempdir().unwrap();
+        write(folder.path(), "0.log", &["1oFworking", "2oPdone"]);
+        let (first, mark) = read_while(true, folder.path(), None, None);
+        let (second, mark) = read_while(false, folder.path(), mark, None);
+        assert_eq!(
+            [first, second, read_while(false, folder.path(), mark, None).0],
+            [&["1 working"][..], &["2 done"], &[]]
+        );
     }
 
     #[test]

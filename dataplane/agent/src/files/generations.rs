@@ -30,28 +30,35 @@ pub(crate) enum Log {
 /// Orders the forms of one file from oldest to newest.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Age {
-    /// `app.log.2` is older than `app.log.1`.
+    /// `app.log.2` is older than `app.log.1`, unless their times of change say otherwise.
     Numbered(Reverse<u16>),
-    Dated(String),
+    /// The numbers in its date, and perhaps a count after them.
+    Dated(Vec<u64>),
     Live,
 }
 
-/// How old `name` is as a form of the file `live`, if it is one: `app.log.1`, `app.log-20250101.gz`, `app-2025-01-01.log`.
+/// How old `name` is as a form of the file `live`, if it is one: `app.log.1`, `app.1.log`,
+/// `app.log-20250101.gz`, `app-2025-01-01.log`.
 fn age(name: &str, live: &str) -> Option<Age> {
     let bare = name.strip_suffix(".gz").unwrap_or(name);
     let date = |text: &str| {
         let is_date = text.starts_with(|c: char| c.is_ascii_digit())
             && text.chars().all(|c| c.is_ascii_digit() || "-_.:TZ".contains(c));
-        (is_date && text.len() >= 8).then(|| Age::Dated(text.into()))
+        (is_date && text.len() >= 8).then(|| {
+            Age::Dated(text.split(|c: char| !c.is_ascii_digit()).filter_map(|part| part.parse().ok()).collect())
+        })
     };
+    let numbered = |text: &str| text.parse().ok().map(|number| Age::Numbered(Reverse(number)));
     if name == live {
         return Some(Age::Live);
     }
     if let Some(suffix) = bare.strip_prefix(live).and_then(|rest| rest.strip_prefix(['.', '-', '_'])) {
-        return suffix.parse().ok().map(|number| Age::Numbered(Reverse(number))).or_else(|| date(suffix));
+        return numbered(suffix).or_else(|| date(suffix));
     }
     let (stem, extension) = live.split_at(live.rfind('.')?);
-    date(bare.strip_prefix(stem)?.strip_suffix(extension)?.strip_prefix(['.', '-', '_'])?)
+    let infix = bare.strip_prefix(stem)?.strip_suffix(extension)?;
+    // `app-1.log` is as likely another worker's as an older form.
+    infix.strip_prefix('.').and_then(numbered).or_else(|| date(infix.strip_prefix(['.', '-', '_'])?))
 }
 
 /// The file that `path` would be a rotated form of, among those for which `exists`.
@@ -111,6 +118,18 @@ impl Log {
         // While a file is being compressed it is there twice, and the plain one sorts first.
         found.sort_by(|a, b| (&a.0, &a.1.path).cmp(&(&b.0, &b.1.path)));
         found.dedup_by(|next, kept| next.0 == kept.0);
+        let numbered =
+            &mut found.split_mut(|((_, age), _)| !matches!(age, Age::Numbered(_))).next().unwrap_or_default();
+        let changed =
+            |(_, generation): &(_, Generation)| generation.path.metadata().ok().map(|metadata| modified(&metadata));
+        if numbered
+            .first()
+            .and_then(changed)
+            .zip(numbered.last().and_then(changed))
+            .is_some_and(|(first, last)| first > last)
+        {
+            numbered.reverse();
+        }
         // A link to the newest of some dated files is that file.
         found.dedup_by(|next, kept| next.1.inode == kept.1.inode);
         Ok(found.into_iter().map(|(_, generation)| generation).collect())
@@ -240,7 +259,10 @@ mod tests {
 
     fn listed(log: impl Fn(&Path) -> Log, names: &str) -> String {
         let folder = tempfile::tempdir().unwrap();
-        names.split(' ').for_each(|name| fs::write(folder.path().join(name), "").unwrap());
+        for (name, second) in names.split(' ').map(|name| name.split_once('@').unwrap_or((name, "0"))) {
+            let changed = std::time::UNIX_EPOCH + std::time::Duration::from_secs(second.parse().unwrap());
+            File::create(folder.path().join(name)).unwrap().set_modified(changed).unwrap();
+        }
         let generations = log(folder.path()).generations().unwrap().unwrap();
         generations
             .iter()
@@ -255,6 +277,9 @@ mod tests {
             ("a.log a.log.1 a.log.10.gz a.log.2 a.log.2.gz", "a.log.10.gz a.log.2 a.log.1 a.log"),
             ("a.log-20250102 a.log a.log-20250101.gz", "a.log-20250101.gz a.log-20250102 a.log"),
             ("a.log a-2025-01-01T10-00-00.000.log.gz", "a-2025-01-01T10-00-00.000.log.gz a.log"),
+            ("a.log a.2025-01-01.2.log a.2025-01-01.10.log", "a.2025-01-01.2.log a.2025-01-01.10.log a.log"),
+            ("a.log a.1.log a.2.log", "a.2.log a.1.log a.log"),
+            ("a.log a.log.1@1 a.log.2@2", "a.log.1 a.log.2 a.log"),
             ("a.log a.log.tmp a.log.1.tmp a.log.bak a-1.log ab.log", "a.log"),
         ] {
             assert_eq!(listed(|folder| Log::File(folder.join("a.log")), names), want);

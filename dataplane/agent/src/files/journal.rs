@@ -31,6 +31,8 @@ pub(super) struct Pending {
     pub body: Bytes,
     /// For each of its targets, the mark that it reaches and its count of entries.
     pub reached: BTreeMap<String, (Mark, u64)>,
+    /// When it was made, if it has checkpoints.
+    pub checkpointed_at: Option<i64>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,8 +107,12 @@ mod tests {
     use super::*;
 
     fn pending() -> State {
-        let pending =
-            Pending { key: "key".into(), body: "body".into(), reached: [("file".into(), (Mark::default(), 1))].into() };
+        let pending = Pending {
+            key: "key".into(),
+            body: "body".into(),
+            reached: [("file".into(), (Mark::default(), 1))].into(),
+            checkpointed_at: None,
+        };
         State { pending: Some(pending), ..State::default() }
     }
 

@@ -14,13 +14,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use logboom_host::{OsDisk, Watched};
+use logboom_host::{OsDisk, Task, Watched};
 use logboom_model::{Error, Result, Timestamp};
 use tokio::time::Instant;
 
 use crate::Batch;
 use crate::agent::Context;
-use crate::checkpoint::Checkpoint;
+use crate::checkpoint::{Checkpoint, TRUSTED_FOR};
 use crate::metrics::Metrics;
 use crate::target::{Source, Target};
 pub(crate) use cri::split_time;
@@ -56,12 +56,20 @@ impl Orders {
     }
 }
 
+/// A follower, and how it takes its turns.
+struct Turn {
+    follower: Follower,
+    /// It is to be read to its end and dropped.
+    leaving: bool,
+    /// A follower that had nothing new rests, so that idle files do not slow a busy one.
+    rests_until: Instant,
+}
+
 /// What goes to a thread for each round.
 #[derive(Default)]
 struct Reading {
-    /// In the order of their next turns, each with whether it is to be read to its end and dropped.
-    followers: VecDeque<(Follower, bool)>,
-    /// Read to their end. They go once the batch is delivered.
+    turns: VecDeque<Turn>,
+    /// They read no more, and go once the batch is delivered.
     finished: Vec<Follower>,
     batch: Batch,
     /// Never steps back, so that the lines of a file keep their order.
@@ -69,37 +77,32 @@ struct Reading {
 }
 
 impl Reading {
-    /// Gives the followers turns until the batch is full, and returns false if all have run dry before that.
+    /// Gives the followers turns until the batch is full, and returns false if all are resting before that.
     fn round(&mut self, metrics: &Metrics) -> bool {
-        let mut dry = 0;
-        for _ in 0..MAX_POLLS_PER_ROUND.max(2 * self.followers.len()) {
+        let began = Instant::now();
+        for _ in 0..MAX_POLLS_PER_ROUND.max(2 * self.turns.len()) {
             if self.batch.is_full() {
                 break;
             }
-            let Some((mut follower, leaving)) =
-                (dry < self.followers.len()).then(|| self.followers.pop_front()).flatten()
-            else {
-                return false;
-            };
-            let polled = follower.poll(leaving, self.now, &mut self.batch, metrics).map_err(Error::from);
-            if follower.target.set_read_error(polled.as_ref().err())
+            let next = self.turns.iter().position(|turn| turn.leaving || turn.rests_until <= began);
+            let Some(mut turn) = next.and_then(|at| self.turns.remove(at)) else { return false };
+            let polled = turn.follower.poll(turn.leaving, self.now, &mut self.batch, metrics).map_err(Error::from);
+            if turn.follower.target.set_read_error(polled.as_ref().err())
                 && let Err(error) = &polled
             {
-                tracing::warn!(target = follower.target.id(), %error, "cannot read a file");
+                tracing::warn!(target = turn.follower.target.id(), %error, "cannot read a file");
             }
-            match (polled.unwrap_or(false), leaving) {
-                (false, true) => self.finished.push(follower),
-                (more, _) => {
-                    dry = if more { 0 } else { dry + 1 };
-                    self.followers.push_back((follower, leaving));
-                }
+            match (polled.unwrap_or(false), turn.leaving) {
+                (true, _) => self.turns.push_back(turn),
+                (false, false) => self.turns.push_back(Turn { rests_until: began + POLL_INTERVAL / 2, ..turn }),
+                (false, true) => self.finished.push(turn.follower),
             }
         }
         true
     }
 
     fn all(&mut self) -> impl Iterator<Item = &mut Follower> {
-        self.followers.iter_mut().map(|(follower, _)| follower).chain(&mut self.finished)
+        self.turns.iter_mut().map(|turn| &mut turn.follower).chain(&mut self.finished)
     }
 }
 
@@ -108,16 +111,22 @@ pub(crate) struct Files {
     journal: Journal,
     state: State,
     reading: Reading,
+    loading: BTreeMap<String, Task<Option<Checkpoint>>>,
 }
 
 impl Files {
     /// Takes the state folder for this process alone.
     pub fn open(context: Arc<Context>, folder: &Path) -> Result<Self> {
         let journal = Journal(Arc::new(OsDisk::lock(folder)?));
-        Ok(Self { state: journal.load()?, context, journal, reading: Reading::default() })
+        Ok(Self { state: journal.load()?, context, journal, reading: Reading::default(), loading: BTreeMap::new() })
     }
 
     pub async fn run(mut self, orders: Arc<Orders>) {
+        // Its key may be forgotten, and another agent may have read on. The checkpoints tell what is stored.
+        let now = self.context.host.now();
+        self.state
+            .pending
+            .take_if(|pending| pending.checkpointed_at.is_some_and(|at| now.since(Timestamp(at)) > TRUSTED_FOR));
         self.deliver().await;
         let mut waiting_since = None;
         loop {
@@ -140,7 +149,7 @@ impl Files {
                 }
             }
             let replaced = !std::mem::take(&mut self.reading.finished).is_empty() && !all_begun;
-            if self.reading.followers.iter().all(|(_, leaving)| !leaving)
+            if self.reading.turns.iter().all(|turn| !turn.leaving)
                 && !Arc::ptr_eq(&targets, &orders.obeyed.get())
                 && all_begun
             {
@@ -153,24 +162,40 @@ impl Files {
         }
     }
 
-    /// Starts followers for new targets and tells those of old ones to finish. Returns whether each target has one.
+    /// Starts followers for new targets and ends those of old ones. Returns whether each target has one.
     async fn follow(&mut self, targets: &[Arc<Target>]) -> bool {
         let mut new: BTreeMap<_, _> = targets.iter().map(|target| (target.id(), target)).collect();
         let mut all_begun = true;
-        for (follower, leaving) in &mut self.reading.followers {
-            // A target that replaces another waits for it, and resumes from its mark.
-            let wanted = new.remove(follower.target.id());
-            *leaving |= !wanted.is_some_and(|wanted| Arc::ptr_eq(wanted, &follower.target));
-            all_begun &= !*leaving || wanted.is_none();
+        for mut turn in std::mem::take(&mut self.reading.turns) {
+            match new.remove(turn.follower.target.id()) {
+                // Its successor resumes from its mark once that is delivered, so it need not reach any end.
+                Some(wanted) if !Arc::ptr_eq(wanted, &turn.follower.target) => {
+                    self.reading.finished.push(turn.follower);
+                    all_begun = false;
+                }
+                wanted => {
+                    turn.leaving |= wanted.is_none();
+                    self.reading.turns.push_back(turn);
+                }
+            }
         }
+        // A container waits for its checkpoint in a task of its own, and holds up no other.
+        self.loading.retain(|id, _| new.contains_key(&**id));
         for target in new.into_values() {
             let Source::Files(log) = &target.wanted.source else { continue };
-            let checkpoint = match log {
-                Log::File(_) => None,
-                Log::Container(_) => self.context.load_checkpoint(target, None).await,
-            };
+            let mut checkpoint = None;
+            if let Log::Container(_) = log {
+                let (context, owner) = (self.context.clone(), target.clone());
+                let start = || self.context.host.task(async move { context.load_checkpoint(&owner, None).await });
+                let loading = self.loading.entry(target.id().into()).or_insert_with(start);
+                if !loading.is_finished() {
+                    continue;
+                }
+                checkpoint = loading.await.ok().flatten().flatten();
+                self.loading.remove(target.id());
+            }
             let follower = Follower::new(target.clone(), log.clone(), self.state.mark(target.id()), checkpoint);
-            self.reading.followers.push_back((follower, false));
+            self.reading.turns.push_back(Turn { follower, leaving: false, rests_until: Instant::now() });
         }
         all_begun
     }
@@ -178,10 +203,11 @@ impl Files {
     /// Makes the batch pending.
     async fn seal(&mut self) {
         let (mut batch, now) = (std::mem::take(&mut self.reading.batch), self.context.host.now());
-        let mut reached = BTreeMap::new();
+        let (mut reached, mut checkpointed_at) = (BTreeMap::new(), None);
         for follower in self.reading.all() {
             let Some((mark, entries)) = follower.pipeline.take_reached() else { continue };
             if let Some(checkpoint) = &mut follower.checkpoint {
+                checkpointed_at = Some(now.0);
                 batch.push(
                     checkpoint.insert(Checkpoint::after(*checkpoint, mark.anchor, now)).entry(follower.target.id()),
                 );
@@ -189,13 +215,13 @@ impl Files {
             reached.insert(follower.target.id().to_string(), (mark, entries));
         }
         let body = if batch.entries() > 0 { batch.take() } else { Default::default() };
-        self.state.pending = Some(Pending { key: self.context.client.fresh_key(), body, reached });
+        self.state.pending = Some(Pending { key: self.context.client.fresh_key(), body, reached, checkpointed_at });
         self.save().await;
     }
 
     /// Sends the pending batch, and only then moves the marks.
     async fn deliver(&mut self) {
-        let Some(Pending { key, body, reached }) = &self.state.pending else { return };
+        let Some(Pending { key, body, reached, .. }) = &self.state.pending else { return };
         let Context { client, host, metrics, .. } = &*self.context;
         let targets: BTreeMap<_, _> =
             self.reading.all().map(|follower| (follower.target.id().to_string(), follower.target.clone())).collect();
@@ -207,7 +233,9 @@ impl Files {
                     metrics.note_push(&pushed, entries, host.now());
                     targets.values().for_each(|target| target.set_send_error(None));
                     let delivered = reached.iter().filter_map(|(id, (_, entries))| Some((targets.get(id)?, *entries)));
-                    delivered.for_each(|(target, entries)| target.note_delivery(entries, host.now()));
+                    delivered.for_each(|(target, entries)| {
+                        target.note_delivery(entries, host.now(), pushed.refused.clone())
+                    });
                 }
                 Err(error) => {
                     metrics.abandoned_entries.inc_by(entries);

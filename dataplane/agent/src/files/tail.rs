@@ -14,6 +14,9 @@ use crate::text::{Charset, Line, Lines};
 /// A file that was renamed or deleted counts as finished after this long without a write, even if none follows it.
 const FINISHED_AFTER: Duration = Duration::from_secs(5);
 
+/// The workers of one program open its new file one by one, so the old one is left only once it is quiet for this long.
+const LATE_WRITERS_GRACE: Duration = Duration::from_secs(1);
+
 /// What a poll comes across.
 pub(super) enum Found<'a> {
     /// A line, and the place after it.
@@ -35,69 +38,91 @@ struct Open {
 
 pub(super) struct Tail {
     log: Log,
-    /// `None` keeps every byte.
+    /// `None` for a runtime's lines, of which every byte is kept.
     charset: Option<Charset>,
     open: Option<Open>,
     /// After the last line that was given, in whichever file.
     last: Option<Spot>,
     /// Whether it is news if `last` cannot be found.
     expects_last: bool,
+    grace: Duration,
 }
 
 impl Tail {
     pub fn new(log: Log, charset: Option<Charset>, last: Option<Spot>) -> Self {
-        Self { log, charset, open: None, last, expects_last: true }
+        let grace = if let Log::File(_) = log { LATE_WRITERS_GRACE } else { Duration::ZERO };
+        Self { log, charset, open: None, last, expects_last: true, grace }
     }
 
     pub fn kept_foreign_bytes(&self) -> bool {
         self.open.as_ref().is_some_and(|open| open.lines.kept_foreign_bytes())
     }
 
-    /// Reads a little, and returns whether there may be more at once. With `last_chance`, a last line that has no
-    /// newline yet is given too.
+    /// The place after the last line that was given.
+    pub fn last(&self) -> Option<Spot> {
+        self.last
+    }
+
+    /// Reads a little, and returns whether there may be more at once. With `last_chance`, it waits for no writer: a
+    /// last line that has no newline yet is given too, unless the lines are a runtime's, which ends them all.
     pub fn poll(&mut self, last_chance: bool, found: &mut impl FnMut(Found<'_>)) -> io::Result<bool> {
         let polled = match self.open {
-            Some(_) => self.read(last_chance, found),
+            Some(_) => self.read(found).and_then(|more| Ok(more || self.at_end(last_chance, found)?)),
             None => self.locate(found),
         };
         // A rotation is under way.
         polled.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(true) } else { Err(error) })
     }
 
-    fn read(&mut self, last_chance: bool, found: &mut impl FnMut(Found<'_>)) -> io::Result<bool> {
-        // Looked for before the read, so that an end of file after it is the file's real end.
-        let Some(standing) = self.standing()? else { return Ok(true) };
-        let Some(open) = &mut self.open else { return Ok(true) };
-        let ended = match open.lines.read_from(&mut open.content) {
-            Ok(0) => true,
-            Ok(_) => {
-                (open.last_read, open.spot.modified) = (Instant::now(), modified(&open.content.metadata()?));
-                false
-            }
+    /// Returns false at the end of the open file.
+    fn read(&mut self, found: &mut impl FnMut(Found<'_>)) -> io::Result<bool> {
+        let Some(open) = &mut self.open else { return Ok(false) };
+        match open.lines.read_from(&mut open.content) {
+            Ok(0) => return Ok(false),
+            Ok(_) => (open.last_read, open.spot.modified) = (Instant::now(), modified(&open.content.metadata()?)),
             Err(error) if error.kind() == io::ErrorKind::InvalidData => return self.after_truncation(found),
             // A compressed file that is cut short gives what it has.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                found(Found::Gap);
-                true
+                if std::mem::take(&mut self.expects_last) {
+                    found(Found::Gap);
+                }
+                return Ok(false);
             }
             Err(error) => return Err(error),
-        };
+        }
+        self.give_lines(false, found);
+        Ok(true)
+    }
+
+    /// Goes on to the next file if the open one is finished.
+    fn at_end(&mut self, last_chance: bool, found: &mut impl FnMut(Found<'_>)) -> io::Result<bool> {
+        let Some(standing) = self.standing()? else { return Ok(true) };
+        // Only an end that is seen after the rotation is the file's real end.
+        if standing != Standing::Live && self.read(found)? {
+            return Ok(true);
+        }
+        let Some(open) = &self.open else { return Ok(true) };
         let (run, is_quiet) = (open.generation.run, open.last_read.elapsed() >= FINISHED_AFTER);
-        let finished = ended && (matches!(standing, Standing::Followed(_)) || (standing != Standing::Live && is_quiet));
-        self.give_lines(finished || (ended && last_chance), found);
+        let was_just_written = open.content.metadata()?.modified()?.elapsed().is_ok_and(|since| since < self.grace);
         match standing {
-            Standing::Followed(next) if ended => {
+            Standing::Followed(next) if next.is_live && was_just_written && !last_chance => Ok(false),
+            Standing::Followed(next) => {
+                self.give_lines(true, found);
                 if next.run != run {
                     found(Found::EndOfRun);
                 }
-                self.advance(&next)?;
-                Ok(true)
+                self.advance(&next).map(|()| true)
             }
-            Standing::Gone if finished => {
-                (self.open, self.expects_last) = (None, false);
+            standing => {
+                self.give_lines(
+                    (last_chance && self.charset.is_some()) || (standing != Standing::Live && is_quiet),
+                    found,
+                );
+                if standing == Standing::Gone && is_quiet {
+                    (self.open, self.expects_last) = (None, false);
+                }
                 Ok(false)
             }
-            _ => Ok(!ended),
         }
     }
 
@@ -237,7 +262,7 @@ mod tests {
     use super::*;
 
     /// Steps, one a word: `+text` appends to the live file and `+1:text` to its first rotated form (`|` is a newline),
-    /// `mv`, `cp`, `cut`, `gz` and `rm` rotate, `read` reads all there is, `end` does so as at shutdown, and `restart`
+    /// `mv`, `cp`, `cut`, `gz` and `rm` rotate, `read` reads all there is, `end` does so as at shutdown, `patient` waits for late writers, and `restart`
     /// forgets all but the last place. Returns the lines, with `!` for a gap.
     fn play(folder: &Path, steps: &str) -> Vec<String> {
         let form = |suffix: &str| folder.join(format!("app.log{suffix}"));
@@ -246,7 +271,8 @@ mod tests {
                 let _ = fs::rename(form(&format!(".{number}{kind}")), form(&format!(".{}{kind}", number + 1)));
             }
         };
-        let start = |last| Tail::new(Log::File(form("")), Some(Charset::default()), last);
+        let start =
+            |last| Tail { grace: Duration::ZERO, ..Tail::new(Log::File(form("")), Some(Charset::default()), last) };
         let (mut tail, mut lines) = (start(None), Vec::new());
         for step in steps.split(' ') {
             match step {
@@ -266,6 +292,7 @@ mod tests {
                     fs::write(form(".1.gz"), packed.finish().unwrap()).unwrap();
                     fs::remove_file(form(".1")).unwrap();
                 }
+                "patient" => tail.grace = Duration::MAX,
                 "restart" => tail = start(tail.last),
                 "read" | "end" => {
                     let mut note = |found: Found<'_>| match found {
@@ -293,6 +320,7 @@ mod tests {
             ("+a|b end +c| read", "a b c"),
             ("+a| read +b| mv + read +1:c| read +d| read", "a b c d"),
             ("+a| read +b mv +c| read", "a b c"),
+            ("patient +a| read mv +c| read +1:b| end", "a b c"),
             ("+a| read +b| mv +c| mv gz +d| restart read", "a b c d"),
             ("+a| read +b| mv gz +c| restart read", "a b c"),
             ("+a| read +b| mv gz +c| read", "a b c"),

@@ -41,11 +41,15 @@ pub(super) fn assign<'a>(
     pods: impl Iterator<Item = &'a Pod>,
 ) -> Vec<Wanted> {
     // A namespace's own config comes before one that reads everything; then the order is by name.
-    let mut configs: Vec<_> = configs.iter().filter(|config| config.compiled.is_ok()).collect();
+    let mut configs: Vec<_> = configs.iter().filter(|config| config.compiled.is_ok() || withholds(config)).collect();
     configs.sort_by_key(|config| (config.origin == Origin::Home, &config.name));
     let mut wanted = if me.pod_log_dir.is_none() { events(me, pool, &configs) } else { Vec::new() };
     for (pod, container) in pods.flat_map(|pod| pod.containers.iter().map(move |container| (pod, container))) {
-        let id = format!("pod/{}/{}", pod.uid, container.name);
+        // A static pod outlives the object that mirrors it.
+        let (id, since) = match pod.kubelet_uid == pod.uid {
+            true => (format!("pod/{}/{}", pod.uid, container.name), pod.created - CLOCK_SLACK),
+            false => (format!("pod/{}@{}/{}", pod.kubelet_uid, pod.node, container.name), Timestamp::MIN),
+        };
         let (namespace, name) = (pod.namespace.clone(), container.name.clone());
         let source = match (me.pod_log_dir, pool.pods) {
             (None, PodReader::Scrapers) if owner(&id, &pool.members) == Some(me.name) => {
@@ -56,15 +60,23 @@ pub(super) fn assign<'a>(
             )),
             _ => continue,
         };
-        let mut selecting = configs.iter().filter(|config| selects(config, pod, container));
+        let mut selecting = configs
+            .iter()
+            .filter(|config| selects(config, pod, container))
+            .take_while(|config| config.compiled.is_ok());
         if let Some((config, labels)) =
             selecting.find_map(|config| Some((config, config.labels(discovered(me, pod, container))?)))
         {
-            let (since, state) = (pod.created - CLOCK_SLACK, container.state.clone());
+            let state = container.state.clone();
             wanted.push(Wanted { id, config: Arc::clone(config), labels, source, since, state });
         }
     }
     wanted
+}
+
+/// A config that keeps text out of the logs holds its pods back while it is broken. The next would store that text.
+fn withholds(config: &Config) -> bool {
+    config.scrape.stages.iter().any(|stage| stage.redact.is_some() || stage.drop.is_some())
 }
 
 fn selects(config: &Config, pod: &Pod, container: &Container) -> bool {
@@ -109,14 +121,14 @@ fn discovered(me: &Me<'_>, pod: &Pod, container: &Container) -> BTreeMap<String,
 fn events(me: &Me<'_>, pool: &Pool, configs: &[&Arc<Config>]) -> Vec<Wanted> {
     let mut claims = BTreeMap::new();
     for config in configs {
-        let Some(events) = &config.scrape.events else { continue };
+        let Some(events) = config.scrape.events.as_ref().filter(|_| config.compiled.is_ok()) else { continue };
         let named = config.namespaces(&events.namespaces).or(Some(me.watch_namespaces).filter(|only| !only.is_empty()));
         for namespace in named.map_or(vec![None], |named| named.iter().cloned().map(Some).collect()) {
             claims.entry(namespace).or_insert(config);
         }
     }
     let target = |(namespace, config): (&Option<String>, &&&Arc<Config>)| {
-        let id = format!("events/{}", namespace.as_deref().unwrap_or("*"));
+        let id = super::events::target_id(namespace.as_deref());
         let own =
             [Some(("job".into(), "events".into())), namespace.clone().map(|namespace| ("namespace".into(), namespace))];
         let labels = config.labels(me.labels.clone().into_iter().chain(own.into_iter().flatten()).collect())?;
@@ -214,6 +226,14 @@ mod tests {
             wanted[2].labels.to_string(),
             r#"{app="shop", container="main", namespace="shop", node="n0", pod="p0"}"#
         );
+    }
+
+    #[test]
+    fn a_typo_does_not_turn_a_redaction_off() {
+        let configs =
+            [config("home/all", "pods: {}"), config("shop/own", "{pods: {}, stages: [{redact: {expression: '('}}]}")];
+        let wanted = share("n0", None, &pool(1, PodReader::Scrapers), &configs, &[pod(0, "shop"), pod(1, "bank")]);
+        assert_eq!(wanted.iter().map(|wanted| &wanted.id).collect::<Vec<_>>(), ["pod/u1/main"]);
     }
 
     #[test]

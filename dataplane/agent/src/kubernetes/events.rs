@@ -21,6 +21,10 @@ const LIST_DEADLINE: Duration = Duration::from_secs(60);
 /// The API server ends a watch sooner than this, so a longer silence is a broken connection.
 const MAX_SILENCE: Duration = Duration::from_secs(330);
 
+pub(super) fn target_id(namespace: Option<&str>) -> String {
+    format!("events/{}", namespace.unwrap_or("*"))
+}
+
 pub(super) struct Reader {
     pub feed: Feed,
     /// `None` is all but those in `except`.

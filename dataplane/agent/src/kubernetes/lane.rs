@@ -4,24 +4,26 @@
 //! own a target, or a killed one's last push is still on its way, only one batch follows each checkpoint. The loser
 //! hears that its push was a duplicate, reads the winner's checkpoint, and starts again from there.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use logboom_model::Error;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::{Home, container, events};
-use crate::Batch;
 use crate::agent::Context;
-use crate::checkpoint::Checkpoint;
+use crate::checkpoint::{Checkpoint, TRUSTED_FOR};
 use crate::overlap::Anchor;
 use crate::pipeline::{Pipeline, Raw};
-use crate::target::{Source, Target};
+use crate::target::{Source, Target, Wanted};
+use crate::{Batch, Pushed};
 
-/// A key fences only while the cluster remembers it, so a checkpoint that is older than this is read again first.
-const TRUSTED_FOR: Duration = Duration::from_secs(120);
+/// How long a released lane waits for the checkpoint that its last push needs.
+const LAST_TRY: Duration = Duration::from_secs(2);
 
 /// Spreads the first connections of many targets.
 const START_JITTER_MILLIS: u64 = 250;
@@ -57,8 +59,14 @@ pub(crate) struct Lane {
     pub released: CancellationToken,
 }
 
-/// The last checkpoint, and when the cluster last confirmed it.
-struct Link(Option<Checkpoint>, Instant);
+/// The end of the chain.
+struct Link {
+    checkpoint: Option<Checkpoint>,
+    /// When the cluster last said that this is the end.
+    confirmed: Instant,
+    /// Lowered when the cluster finds a batch too large.
+    max_entries: u64,
+}
 
 enum Next {
     Continue,
@@ -68,49 +76,75 @@ enum Next {
 
 impl Lane {
     pub async fn run(self) {
-        let start = async {
-            tokio::time::sleep(Duration::from_millis(self.context.host.random() % START_JITTER_MILLIS)).await;
-            self.load(None).await
-        };
-        let Some(mut link) = self.released.run_until_cancelled(start).await else { return };
-        while let Next::Rewind = self.follow(&mut link).await {
-            tracing::info!(target = self.target.id(), "another agent has delivered some of this; going on from there");
+        let Some((checkpoint, mut from)) = self.released.run_until_cancelled(self.find_start()).await else { return };
+        let mut link = Link { checkpoint, confirmed: Instant::now(), max_entries: u64::MAX };
+        while let Next::Rewind = self.follow(&mut link, from).await {
+            from = link.checkpoint.map(|checkpoint| checkpoint.anchor).or(from);
+            tracing::info!(target = self.target.id(), "reading again from the last checkpoint");
         }
     }
 
-    async fn load(&self, known: Option<Checkpoint>) -> Link {
-        let asked = Instant::now();
-        Link(self.context.load_checkpoint(&self.target, known).await, asked)
+    /// The last checkpoint, and the line to go on after.
+    async fn find_start(&self) -> (Option<Checkpoint>, Option<Anchor>) {
+        tokio::time::sleep(Duration::from_millis(self.context.host.random() % START_JITTER_MILLIS)).await;
+        let own = self.context.load_checkpoint(&self.target, None).await;
+        let mut start = own;
+        // Until now, its events were those of the target for all namespaces, if there is one.
+        if let (None, Source::Events { namespace: Some(_), .. }) = (own, &self.target.wanted.source) {
+            let all = Target::new(Wanted { id: events::target_id(None), ..self.target.wanted.clone() });
+            start = self.context.load_checkpoint(&all, None).await;
+        }
+        (own, start.map(|checkpoint| checkpoint.anchor))
     }
 
-    /// Reads from the checkpoint on, until that turns out to be the wrong place or there is nothing more to do.
-    async fn follow(&self, link: &mut Link) -> Next {
+    /// Reads from after `from`, until that turns out to be the wrong place or there is nothing more to do.
+    async fn follow(&self, link: &mut Link, from: Option<Anchor>) -> Next {
         let (lines, mut incoming) = mpsc::channel(1);
-        let _reader = self.start_reader(lines, link.0.map(|checkpoint| checkpoint.anchor));
+        let _reader = self.start_reader(lines, from);
         let (mut pipeline, mut batch, mut send_at) = (self.target.pipeline(), Batch::default(), None);
+        let (mut waiting, mut ended) = (VecDeque::new(), false);
         loop {
-            let wake = send_at.into_iter().chain(pipeline.due()).min().unwrap_or_else(|| Instant::now() + TRUSTED_FOR);
-            let Some(received) =
-                self.released.run_until_cancelled(tokio::time::timeout_at(wake, incoming.recv())).await
-            else {
-                return Next::End;
-            };
-            let ended = matches!(received, Ok(None));
-            received.into_iter().flatten().flatten().for_each(|line| pipeline.push(line, &mut batch));
+            if waiting.is_empty() {
+                let wake =
+                    send_at.into_iter().chain(pipeline.due()).min().unwrap_or_else(|| Instant::now() + TRUSTED_FOR);
+                match self.released.run_until_cancelled(tokio::time::timeout_at(wake, incoming.recv())).await {
+                    Some(Ok(Some(lines))) => waiting = lines.into(),
+                    Some(Ok(None)) => ended = true,
+                    Some(Err(_)) => {}
+                    // What is read is delivered, since the next owner may find the pod gone.
+                    None => waiting = incoming.try_recv().unwrap_or_default().into(),
+                }
+            }
+            while batch.entries() < link.max_entries
+                && let Some(line) = waiting.pop_front()
+            {
+                pipeline.push(line, &mut batch);
+            }
             pipeline.flush(ended, &mut batch);
+            let is_last = ended || self.released.is_cancelled();
             if pipeline.has_advanced() {
                 let due = *send_at.get_or_insert_with(|| Instant::now() + self.context.flush_interval);
-                if ended || batch.is_full() || due <= Instant::now() {
+                if is_last || batch.is_full() || batch.entries() >= link.max_entries || due <= Instant::now() {
                     send_at = None;
                     match self.commit(link, &mut pipeline, &mut batch).await {
                         Next::Continue => {}
-                        other => return other,
+                        Next::Rewind if !self.released.is_cancelled() => return Next::Rewind,
+                        Next::Rewind | Next::End => return Next::End,
                     }
                 }
             }
-            if ended {
+            if is_last {
                 return Next::End;
             }
+        }
+    }
+
+    /// Runs `work` to its end, or until a moment after the target is released.
+    async fn unless_released<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            () = self.released.cancelled().then(|()| tokio::time::sleep(LAST_TRY)) => None,
         }
     }
 
@@ -126,7 +160,7 @@ impl Lane {
         };
         match self.target.wanted.source.clone() {
             Source::Container { namespace, pod, uid, container } => {
-                host.task(container::Reader { feed, namespace, pod, uid, container, last }.run())
+                host.task(container::Reader { feed, namespace, pod, uid, container, last, unended: 0 }.run())
             }
             Source::Events { namespace, except } => host.task(events::Reader { feed, namespace, except, last }.run()),
             Source::Files(_) => unreachable!("files have no lane"),
@@ -136,34 +170,41 @@ impl Lane {
     async fn commit(&self, link: &mut Link, pipeline: &mut Pipeline<Anchor>, batch: &mut Batch) -> Next {
         let Some((anchor, entries)) = pipeline.take_reached() else { return Next::Continue };
         let (Context { client, host, metrics, .. }, id) = (&*self.context, self.target.id());
-        let (last, next) = (link.0, Checkpoint::after(link.0, anchor, host.now()));
+        let (last, next) = (link.checkpoint, Checkpoint::after(link.checkpoint, anchor, host.now()));
         batch.push(next.entry(id));
         let (key, mut body) = (format!("{id}/{}", next.serial), batch.take());
-        let (mut retrier, mut suspect) = (client.retrier("push"), false);
+        // An answer that leaves open whether this checkpoint is the one that is stored.
+        let (mut retrier, mut unclear) = (client.retrier("push"), None::<Pushed>);
         loop {
-            if suspect || link.1.elapsed() > TRUSTED_FOR {
-                let Some(loaded) = self.released.run_until_cancelled(self.load(last)).await else { return Next::End };
-                *link = loaded;
-                match link.0 {
-                    stored if stored == Some(next) => break,
-                    stored if stored != last => return Next::Rewind,
+            if unclear.is_some() || link.confirmed.elapsed() > TRUSTED_FOR {
+                let asked = Instant::now();
+                let Some(stored) = self.unless_released(self.context.load_checkpoint(&self.target, last)).await else {
+                    return Next::End;
+                };
+                (link.checkpoint, link.confirmed) = (stored, asked);
+                if stored == Some(next) {
+                    break;
+                } else if stored != last {
+                    return Next::Rewind;
+                } else if unclear.is_some() {
                     // The whole push was refused. Its lines are passed over, and the chain goes on without them.
-                    _ if suspect => {
-                        batch.push(next.entry(id));
-                        body = batch.take();
-                    }
-                    _ => {}
+                    batch.push(next.entry(id));
+                    body = batch.take();
                 }
             }
             let sent = Instant::now();
-            let error = match client.push(&key, &body).await {
+            let error = match client.push_whole(&key, body.clone()).await {
+                // Halves would not be stored together with their checkpoint, so smaller batches are made.
+                Ok(pushed) if pushed.too_large && entries > 1 => {
+                    link.max_entries = entries / 2;
+                    return Next::Rewind;
+                }
                 Ok(pushed) if !pushed.duplicate && pushed.refused.is_none() => {
-                    metrics.note_push(&pushed, entries, host.now());
-                    *link = Link(Some(next), sent);
+                    (link.checkpoint, link.confirmed) = (Some(next), sent);
                     break;
                 }
-                Ok(pushed) if !std::mem::replace(&mut suspect, true) => {
-                    metrics.note_push(&pushed, if pushed.duplicate { 0 } else { entries }, host.now());
+                Ok(pushed) if unclear.is_none() => {
+                    unclear = Some(pushed);
                     continue;
                 }
                 Ok(pushed) => Error::unavailable(
@@ -176,7 +217,9 @@ impl Lane {
                 return Next::End;
             }
         }
-        self.target.note_delivery(entries, host.now());
+        let pushed = unclear.unwrap_or_default();
+        metrics.note_push(&pushed, entries, host.now());
+        self.target.note_delivery(entries, host.now(), pushed.refused);
         Next::Continue
     }
 }

@@ -96,6 +96,16 @@ impl<M> Pipeline<M> {
     }
 }
 
+/// Bounds what one expansion of a user's replacement can give.
+fn check_template(text: &str) -> Result<()> {
+    const MAX_BYTES: usize = 1024;
+    const MAX_GROUPS: usize = 16;
+    if text.len() > MAX_BYTES || text.matches('$').count() > MAX_GROUPS {
+        return Err(Error::invalid(format!("a replacement may have {MAX_BYTES} bytes, and name {MAX_GROUPS} groups")));
+    }
+    Ok(())
+}
+
 /// Compiles a user's regex within a bound, and says in one line what is wrong with it.
 fn compile(pattern: &str) -> Result<regex::bytes::Regex> {
     const MAX_COMPILED_BYTES: usize = 2 << 20;

@@ -6,6 +6,11 @@ use logboom_model::scrape::{Action, Relabel};
 use logboom_model::{Error, Labels, Result, is_label_name};
 use regex::bytes::Regex;
 
+/// Rules can double what they are given, one after the other. A longer label is removed, and a target with more is dropped.
+const MAX_LABEL_BYTES: usize = 4096;
+const MAX_LABELS: usize = 1024;
+const MAX_SOURCE_LABELS: usize = 32;
+
 /// A config's rules, compiled.
 #[derive(Default)]
 pub(crate) struct Rules(Vec<(Relabel, Regex)>);
@@ -56,7 +61,10 @@ impl Rules {
                 Action::Uppercase => to_target(input.to_uppercase()),
             };
             labels.extend(written.into_iter().filter(|(name, _)| is_label_name(name)));
-            labels.retain(|_, value| !value.is_empty());
+            labels.retain(|name, value| !value.is_empty() && name.len().max(value.len()) <= MAX_LABEL_BYTES);
+            if labels.len() > MAX_LABELS {
+                return None;
+            }
         }
         let kept: Labels =
             labels.into_iter().filter(|(name, value)| !name.starts_with("__") && !value.is_empty()).collect();
@@ -74,6 +82,12 @@ fn check(rule: &Relabel) -> Result<Regex> {
     if rule.action == Action::HashMod && rule.modulus == 0 {
         return Err(Error::invalid("hashmod needs a modulus"));
     }
+    if rule.source_labels.len() > MAX_SOURCE_LABELS {
+        return Err(Error::invalid(format!("a rule may have {MAX_SOURCE_LABELS} sourceLabels")));
+    }
+    [&rule.replacement, &rule.target_label, &rule.separator]
+        .into_iter()
+        .try_for_each(|text| super::check_template(text))?;
     // On its own first, so that a stray bracket cannot escape the anchors.
     super::compile(&rule.regex)?;
     super::compile(&format!("^(?s:{})$", rule.regex))
@@ -116,6 +130,18 @@ mod tests {
                 want,
                 "{rule}"
             );
+        }
+    }
+
+    #[test]
+    fn rules_cannot_grow_labels_without_bound() {
+        for (rule, want) in [
+            ("{sourceLabels: [x], targetLabel: x, replacement: '$1$1'}", Some(1)),
+            ("{action: labelmap, replacement: '${1}_$1'}", Some(24)),
+        ] {
+            let rules = Rules::new(&vec![logboom_model::yaml::parse(rule).unwrap(); 64]).unwrap();
+            let labels = [("a", "b"), ("x", "y")].map(|(name, value)| (name.into(), value.into()));
+            assert_eq!(rules.apply(labels.into()).map(|labels| labels.len()), want, "{rule}");
         }
     }
 

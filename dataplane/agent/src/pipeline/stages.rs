@@ -10,6 +10,10 @@ use regex::bytes::Regex;
 use super::multiline::Rule;
 use super::{TimeFormat, compile};
 use crate::Entry;
+use crate::text::MAX_LINE_BYTES;
+
+/// More than a label or structured metadata can have.
+const MAX_FIELD_BYTES: usize = 64 << 10;
 
 enum Stage {
     /// The query gives the label `f0` for the first of the fields, and so on.
@@ -137,7 +141,24 @@ fn discard(settings: &scrape::Discard) -> Result<Stage> {
 fn redaction(settings: &scrape::Redact) -> Result<Stage> {
     let regex = compile(&settings.expression)?;
     require(!regex.is_match(b""), "the regex matches the empty text, and so everywhere")?;
+    super::check_template(&settings.replacement)?;
     Ok(Stage::Redact { regex, replacement: settings.replacement.clone().into() })
+}
+
+/// Replaces every match. A result that would pass `max_bytes` is cut there.
+fn redact(regex: &Regex, replacement: &[u8], text: &[u8], max_bytes: usize) -> Vec<u8> {
+    let (mut out, mut done) = (Vec::with_capacity(text.len()), 0);
+    for groups in regex.captures_iter(text) {
+        out.extend_from_slice(&text[done..groups.get_match().start()]);
+        groups.expand(replacement, &mut out);
+        done = groups.get_match().end();
+        if out.len() > max_bytes {
+            break;
+        }
+    }
+    out.extend_from_slice(&text[done..]);
+    out.truncate(max_bytes);
+    out
 }
 
 /// Runs the stages for one target.
@@ -215,10 +236,11 @@ impl Worker {
                     }
                 }
                 Stage::Redact { regex, replacement } => {
-                    entry.line = regex.replace_all(&entry.line, replacement).into_owned();
+                    entry.line = redact(regex, replacement, &entry.line, MAX_LINE_BYTES);
                     for value in fields.0.values_mut().chain(entry.metadata.iter_mut().map(|(_, value)| value)) {
                         *value =
-                            String::from_utf8_lossy(&regex.replace_all(value.as_bytes(), replacement)).into_owned();
+                            String::from_utf8_lossy(&redact(regex, replacement, value.as_bytes(), MAX_FIELD_BYTES))
+                                .into_owned();
                     }
                 }
             }
