@@ -25,6 +25,9 @@ const FOUNDING_PATIENCE: Duration = Duration::from_secs(15);
 /// How often free space is measured. `disk.reserve` must absorb what can be written in this time.
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
 
+/// No read is larger than a batch, so one that takes longer has met a hung disk.
+const MAX_READ_TIME: Duration = Duration::from_secs(10);
+
 /// The part of a pulse that only the ingester or the store knows.
 pub trait Vitals: Send + Sync {
     /// Adds it. The state and the phase are already there.
@@ -60,7 +63,7 @@ pub struct Cluster {
     name: String,
     role: Role,
     topology: Watched<Topology>,
-    settings: Watched<Settings>,
+    settings: Arc<Watched<Settings>>,
     /// As it is on disk: nothing is said that a crash would take back.
     identity: Watched<Identity>,
     saving: tokio::sync::Mutex<()>,
@@ -98,7 +101,7 @@ impl Cluster {
             name,
             role,
             topology: Watched::new(topology),
-            settings: Watched::new(settings),
+            settings: Arc::new(Watched::new(settings)),
             identity: Watched::new(identity),
             saving: tokio::sync::Mutex::default(),
             departing: AtomicBool::new(false),
@@ -112,10 +115,21 @@ impl Cluster {
 
     /// Starts the heartbeats. `served` is how this member reaches itself.
     pub fn join(self: &Arc<Self>, vitals: Weak<dyn Vitals>, served: Link) {
-        self.vitals.get_or_init(|| vitals);
         self.loopback.set(&self.name, Some(served));
         self.connect_peers();
+        self.vitals.get_or_init(|| vitals);
+        self.announce();
         self.host.spawn(self.clone().keep_up());
+    }
+
+    /// Runs a standing duty from the moment that this member has joined. Before that it would see no other member, and
+    /// take that for having heard from them all.
+    pub fn spawn_duty(self: &Arc<Self>, duty: impl Future<Output = ()> + Send + 'static) {
+        let cluster = self.clone();
+        self.host.spawn(async move {
+            cluster.changed.until(|| cluster.vitals.get().is_some()).await;
+            duty.await;
+        });
     }
 
     /// Lets go of what keeps this member's parts alive, once its host is halted.
@@ -174,9 +188,9 @@ impl Cluster {
         self.announce();
     }
 
-    /// A retrier with the current policy.
+    /// A retrier that follows the settings as they change.
     pub fn retrier(&self, what: &'static str) -> Retrier {
-        self.host.retrier(&self.settings().retry, what)
+        self.host.retrier(&self.settings().retry, what).following(self.settings.clone())
     }
 
     /// Raised after every heartbeat, and whenever the topology, the settings or this member's standing change.
@@ -369,18 +383,35 @@ impl Cluster {
     }
 
     /// Answers a heartbeat.
-    pub fn heartbeat(&self, request: &HeartbeatRequest) -> Pulse {
+    pub fn heartbeat(&self, request: &HeartbeatRequest) -> Result<Pulse> {
         if let Some(peer) = self.peer(&request.from).filter(|peer| request.changed || peer.error().is_some()) {
             peer.nudge(false);
         }
-        self.pulse()
+        self.pulse_unless_hung()
+    }
+
+    /// A member whose disk hangs would answer from memory and then hold up every query, so it counts as down.
+    fn pulse_unless_hung(&self) -> Result<Pulse> {
+        match self.disk.longest_read() {
+            wait if wait > MAX_READ_TIME => {
+                Err(Error::unavailable(format!("its disk has not answered a read for {}s", wait.as_secs())))
+            }
+            _ => Ok(self.pulse()),
+        }
+    }
+
+    fn hear_myself(&self, me: &Peer) {
+        match self.pulse_unless_hung() {
+            Ok(pulse) => me.heard(pulse, Instant::now()),
+            Err(error) => me.fail(error.message, None),
+        }
     }
 
     /// Tells the others at once that this member's pulse has changed.
     pub fn announce(&self) {
         self.peers.lock().iter().for_each(|(peer, _)| peer.nudge(true));
         if let Some(me) = self.peer(&self.name) {
-            me.heard(self.pulse(), Instant::now());
+            self.hear_myself(&me);
         }
         self.changed.raise();
     }
@@ -414,7 +445,7 @@ impl Cluster {
     async fn probe(self: Arc<Self>, peer: Arc<Peer>, member: Member) {
         loop {
             if peer.name == self.name {
-                peer.heard(self.pulse(), Instant::now());
+                self.hear_myself(&peer);
             } else {
                 peer.heartbeat(&self.name, || self.link_to(&member)).await;
             }

@@ -82,7 +82,9 @@ impl Cluster {
     fn member_status(&self, member: &Member) -> MemberStatus {
         let peer = self.peer(&member.name);
         let pulse = peer.as_ref().and_then(|peer| peer.pulse());
-        let enrolled = self.ranked(member.role, &[], false).iter().any(|(peer, _)| peer.name == member.name);
+        // With too many away, nobody can be given data; that makes no member new.
+        let enrolled = self.require_tier(member.role).is_err()
+            || self.ranked(member.role, &[], false).iter().any(|(peer, _)| peer.name == member.name);
         MemberStatus {
             name: member.name.clone(),
             role: member.role,

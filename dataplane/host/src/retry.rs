@@ -1,13 +1,16 @@
 //! The one retry policy. Only this module uses the `backoff` crate, which is no longer maintained.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use backoff::backoff::Backoff;
 use backoff::{ExponentialBackoff, ExponentialBackoffBuilder};
 use logboom_model::settings::{Jitter, Retry};
-use logboom_model::{Error, Result};
+use logboom_model::{Error, Result, Settings};
 use prometheus_client::metrics::counter::Counter;
 use tokio::time::Instant;
+
+use crate::Watched;
 
 /// The longest `Retry-After` that is honoured, so that one odd answer cannot stall a client for good.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(600);
@@ -22,6 +25,7 @@ pub struct Retrier {
     growth: ExponentialBackoff,
     retries: u32,
     last_try: Instant,
+    settings: Option<Arc<Watched<Settings>>>,
 }
 
 impl Retrier {
@@ -35,7 +39,13 @@ impl Retrier {
             .with_max_elapsed_time(None)
             .build();
         let random = fastrand::Rng::with_seed(seed);
-        Self { policy, what, counter, random, growth, retries: 0, last_try: Instant::now() }
+        Self { policy, what, counter, random, growth, retries: 0, last_try: Instant::now(), settings: None }
+    }
+
+    /// Takes up the policy of `settings` whenever that changes.
+    #[must_use]
+    pub fn following(self, settings: Arc<Watched<Settings>>) -> Self {
+        Self { settings: Some(settings), ..self }
     }
 
     /// Starts from the first pause again. Call it after a success.
@@ -46,7 +56,7 @@ impl Retrier {
 
     /// Pauses before another try, or gives `error` back if it cannot succeed or the limit is reached.
     pub async fn wait(&mut self, error: Error) -> Result<()> {
-        self.reset_if_quiet();
+        self.refresh();
         if !error.code.is_retryable() || (self.policy.limit > 0 && self.retries >= self.policy.limit) {
             return Err(error);
         }
@@ -61,7 +71,7 @@ impl Retrier {
 
     /// Counts and logs a retry, and returns its pause for a caller that does its own waiting.
     pub fn pause_after(&mut self, error: &Error) -> Duration {
-        self.reset_if_quiet();
+        self.refresh();
         let pause = self.next_pause().max(error.retry_after.unwrap_or_default().min(MAX_RETRY_AFTER));
         self.retries = self.retries.saturating_add(1);
         self.last_try = Instant::now() + pause;
@@ -70,7 +80,11 @@ impl Retrier {
         pause
     }
 
-    fn reset_if_quiet(&mut self) {
+    fn refresh(&mut self) {
+        if let Some(settings) = self.settings.clone().filter(|settings| settings.get().retry != self.policy) {
+            *self = Self::new(settings.get().retry.clone(), self.what, self.counter.clone(), self.random.u64(..))
+                .following(settings);
+        }
         if self.last_try.elapsed() > self.policy.reset_after.0 {
             self.reset();
         }
@@ -156,6 +170,15 @@ mod tests {
         assert_eq!(pauses(&mut retrier, 1), [4000], "the pause itself is not quiet time");
         tokio::time::sleep(Duration::from_secs(15)).await;
         assert_eq!(pauses(&mut retrier, 1), [1000]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_change_of_settings_reaches_a_retrier_that_is_in_use() {
+        let settings = Arc::new(Watched::new(Settings::parse("retry: {steps: [1s], jitter: none}").unwrap()));
+        let mut retrier = retrier("{}").following(settings.clone());
+        assert_eq!(pauses(&mut retrier, 1), [1000]);
+        settings.set(Settings::parse("retry: {steps: [7s], jitter: none}").unwrap());
+        assert_eq!(pauses(&mut retrier, 1), [7000]);
     }
 
     #[tokio::test(start_paused = true)]

@@ -25,6 +25,9 @@ const CEILING_STEP: u64 = 1 << 32;
 /// About 80 MB of bookkeeping, which only tiny batches reach before `ingester.maxBacklog`.
 const MAX_HELD_BATCHES: usize = 500_000;
 
+/// Batches in doubt are in memory. This is above what healthy writers have on their way.
+const MAX_DOUBT_BYTES: usize = 256 << 20;
+
 /// The ceiling of the last life, or the name of its file if that is damaged.
 pub(crate) fn read_ceiling(disk: &dyn Disk) -> Result<Result<u64, String>> {
     let Some(bytes) = disk.read(CEILING_FILE)? else { return Ok(Ok(0)) };
@@ -54,6 +57,10 @@ impl State {
             Some(error.message)
         } else if self.queue.is_stalled() {
             Some("its disk is not keeping up".into())
+        } else if self.queue.has_just_failed() {
+            Some("a write to its disk has just failed".into())
+        } else if self.ledger.doubt_bytes() > MAX_DOUBT_BYTES {
+            Some("too many of its batches wait for other ingesters to sync them".into())
         } else if backlog.bytes() > max_backlog.0 {
             Some(format!("it holds more than ingester.maxBacklog of {max_backlog} that no store has taken"))
         } else if backlog.batches() > MAX_HELD_BATCHES {
@@ -188,7 +195,7 @@ impl Ingester {
             tracing::error!(%error, "a write to the log failed; the next goes to a new file");
         }
         let mut state = self.state.lock();
-        state.queue.end_write();
+        state.queue.end_write(places.is_err());
         state.files.extend(appender.take_new_files().into_iter().map(|file| (file.number, (file, Vec::new()))));
         state.sealed_before = appender.sealed_before();
         for (at, Job { record, synced }) in jobs.into_iter().enumerate() {

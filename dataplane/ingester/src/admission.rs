@@ -1,9 +1,9 @@
 //! Decides which entries of a push are stored. The valid ones are, and the answer says why the others were not.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use logboom_model::{Batch, BatchBuilder, Labels, MetadataBuf, Settings, TenantId, Timestamp};
+use logboom_model::{Batch, BatchBuilder, Day, Labels, MetadataBuf, Settings, TenantId, TimeRange, Timestamp};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 
@@ -14,6 +14,9 @@ const MAX_METADATA_BYTES: usize = 64 << 10;
 
 /// What an entry counts for against `limits.maxBodySize`, so that a body of empty lines cannot take all memory.
 const MIN_ENTRY_BYTES: u64 = 16;
+
+/// Each day of a push becomes a file on the stores.
+const MAX_DAYS: usize = 400;
 
 /// How much of a stream's labels an answer quotes.
 const MAX_QUOTED_CHARS: usize = 200;
@@ -33,6 +36,9 @@ pub struct Admission {
     /// The last labels that were seen to be valid.
     valid_labels: Labels,
     accepted: u64,
+    days: BTreeSet<Day>,
+    /// The day of the last entry, which is most often that of the next.
+    last_day: TimeRange,
     /// For each reason, how many entries it refused and what was wrong with the first.
     refused: BTreeMap<&'static str, (u64, String)>,
 }
@@ -55,6 +61,7 @@ enum Fault {
     Metadata,
     Labels,
     TooMany,
+    TooManyDays,
 }
 
 impl Admission {
@@ -75,6 +82,8 @@ impl Admission {
             builder: BatchBuilder::default(),
             valid_labels: Labels::default(),
             accepted: 0,
+            days: BTreeSet::new(),
+            last_day: TimeRange::EMPTY,
             refused: BTreeMap::new(),
         }
     }
@@ -125,8 +134,14 @@ impl Admission {
             Some(Fault::Metadata)
         } else if self.accepted >= self.max_entries() {
             Some(Fault::TooMany)
-        } else {
+        } else if self.last_day.contains(timestamp) {
             None
+        } else if self.days.len() < MAX_DAYS || self.days.contains(&timestamp.day()) {
+            self.days.insert(timestamp.day());
+            self.last_day = timestamp.day().range();
+            None
+        } else {
+            Some(Fault::TooManyDays)
         }
     }
 
@@ -143,6 +158,7 @@ impl Admission {
             Fault::Metadata => "metadata_too_large",
             Fault::Labels => "labels_too_large",
             Fault::TooMany => "too_many_entries",
+            Fault::TooManyDays => "too_many_days",
         };
         if let Some((count, _)) = self.refused.get_mut(reason) {
             *count += 1;
@@ -162,6 +178,7 @@ impl Admission {
                 "with more than {MAX_LABELS} labels, a label name over {MAX_LABEL_NAME_BYTES} bytes or a value over \
                  {MAX_LABEL_VALUE_BYTES}"
             ),
+            Fault::TooManyDays => format!("past the {MAX_DAYS} different days that one push may have"),
             Fault::TooMany => format!("past the {} entries that one push may have", self.max_entries()),
         };
         let stream: String = labels.to_string().chars().take(MAX_QUOTED_CHARS).collect();
@@ -174,6 +191,27 @@ mod tests {
     use super::*;
 
     const SECOND: i64 = 1_000_000_000;
+
+    #[test]
+    fn one_push_cannot_make_a_file_for_every_day_since_1970() {
+        let mut admission = Admission::new(
+            TenantId::default(),
+            Arc::default(),
+            Day(20_000).range().start,
+            Timestamp(0),
+            Discards::default(),
+        );
+        for day in (0..500).chain([7]) {
+            admission.push(&Labels::default(), Day(day).range().start, b"", &MetadataBuf::default());
+        }
+        assert!(
+            admission
+                .finish()
+                .refused
+                .unwrap()
+                .starts_with("refused 100 of 501 entries: 100 past the 400 different days")
+        );
+    }
 
     #[test]
     fn valid_entries_are_kept_and_each_refusal_is_explained_and_counted() {

@@ -25,6 +25,9 @@ const STORES_AWAY_AFTER: Duration = Duration::from_secs(10);
 /// Long enough for a commit that is on its way to arrive.
 const COMMIT_GRACE: Duration = Duration::from_secs(2);
 
+/// A released batch can be read for this long, by a query that was planned just before.
+const LINGER: Duration = Duration::from_secs(2);
+
 const TIDY_INTERVAL: Duration = Duration::from_millis(500);
 const KEY_EXPIRY_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -116,9 +119,10 @@ impl Ingester {
     /// Lets go of batches that a majority of stores has. No sync is needed: after a crash they are consumed again.
     pub(crate) fn release(&self, safe: Vec<(TenantId, Coverage)>) {
         let mut state = self.state.lock();
-        let origins = state.ledger.backlog.release(&safe);
-        if !origins.is_empty() {
-            state.offers.last_release.extend(origins.into_iter().map(|origin| (origin, Instant::now())));
+        let (gone, now) = (state.ledger.backlog.release(&safe), Instant::now());
+        if !gone.is_empty() {
+            state.offers.last_release.extend(gone.iter().map(|held| (held.origin.clone(), now)));
+            state.lingering.push((now + LINGER, gone));
             state.queue.push(Job { record: Record::Released(safe), synced: None });
             drop(state);
             self.log_work.notify_one();
@@ -147,6 +151,7 @@ impl Ingester {
         let mut expired = Instant::now();
         loop {
             tokio::time::sleep(TIDY_INTERVAL).await;
+            self.state.lock().lingering.retain(|(until, _)| *until > Instant::now());
             let mut tidied = self.retire_files().await;
             if expired.elapsed() >= KEY_EXPIRY_INTERVAL {
                 expired = Instant::now();

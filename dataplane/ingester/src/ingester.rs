@@ -7,17 +7,18 @@ use std::sync::atomic::AtomicU64;
 use logboom_cluster::Cluster;
 use logboom_host::{Host, Signal};
 use logboom_model::status::Phase;
-use logboom_model::{BatchKey, Coverage, Day, Error, Result, TenantId, TimeRange, WriterId};
+use logboom_model::{BatchKey, Code, Coverage, Day, Error, Result, TenantId, TimeRange, WriterId};
 use logboom_segment::scan::Piece;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use crate::acceptor::read_ceiling;
 use crate::handover::Offers;
-use crate::ledger::Ledger;
+use crate::ledger::{Held, Ledger};
 use crate::live::Hub;
 use crate::log::{Appender, KeyFile, LogFile, Queue, Recovered, recover};
 use crate::proposer::Proposals;
@@ -33,6 +34,8 @@ pub(crate) struct State {
     /// Files with a lower number are sealed.
     pub sealed_before: u64,
     pub offers: Offers,
+    /// Batches that were just released, each group with until when it can still be read.
+    pub lingering: Vec<(Instant, Vec<Held>)>,
     /// False while promises that were lost with the disk may still matter.
     pub voting: bool,
     /// Its keys are with the others, and it has held nothing since.
@@ -117,8 +120,17 @@ impl Ingester {
 
         let voting = cluster.phase() == Phase::Whole;
         let (queue, offers) = (Queue::default(), Offers::new());
-        let state =
-            State { ledger, queue, files, key_files, sealed_before: next_number, offers, voting, drained: false };
+        let state = State {
+            ledger,
+            queue,
+            files,
+            key_files,
+            sealed_before: next_number,
+            offers,
+            lingering: Vec::new(),
+            voting,
+            drained: false,
+        };
         let writer = WriterId::new(cluster.name(), host.random());
         let ingester = Arc::new(Self {
             writer,
@@ -133,9 +145,10 @@ impl Ingester {
             cluster,
         });
         host.spawn(ingester.clone().write_log(Appender::new(ingester.cluster.disk().clone(), next_number)));
-        host.spawn(ingester.clone().settle_doubts());
-        host.spawn(ingester.clone().tidy());
-        host.spawn(ingester.clone().keep_standing());
+        ingester.cluster.spawn_duty(ingester.clone().settle_doubts());
+        ingester.cluster.spawn_duty(ingester.clone().tidy());
+        ingester.cluster.spawn_duty(ingester.clone().keep_standing());
+        ingester.cluster.spawn_duty(ingester.clone().watch_for_damage());
         Ok(ingester)
     }
 
@@ -177,13 +190,23 @@ impl Ingester {
         elsewhere: &[(Day, Coverage)],
     ) -> Result<Vec<Piece>> {
         let state = self.state.lock();
-        if !state.ledger.backlog.coverage(tenant).covers(wanted) {
-            return Err(Error::new(logboom_model::Code::NotFound, "some batches have just moved to the stores"));
+        let lingering = || state.lingering.iter().flat_map(|(_, gone)| gone).filter(|held| held.tenant == *tenant);
+        let moved = wanted.minus(&state.ledger.backlog.coverage(tenant));
+        if !moved.is_empty() && !lingering().map(|held| held.stamp.id).collect::<Coverage>().covers(&moved) {
+            return Err(Error::new(Code::NotFound, "some batches have just moved to the stores"));
         }
-        let asked = |held: &&crate::ledger::Held| {
-            held.time.overlaps(range) && held.tenant == *tenant && wanted.contains(held.stamp.id)
-        };
-        let pieces = state.ledger.backlog.iter().filter(asked).filter_map(|held| {
+        // A batch that was held and released twice lingers twice.
+        let mut seen = Coverage::default();
+        let lingering = lingering().filter(|held| {
+            let is_new = moved.contains(held.stamp.id) && !seen.contains(held.stamp.id);
+            if is_new {
+                seen.insert(held.stamp.id);
+            }
+            is_new
+        });
+        let asked =
+            |held: &&Held| held.time.overlaps(range) && held.tenant == *tenant && wanted.contains(held.stamp.id);
+        let pieces = state.ledger.backlog.iter().chain(lingering).filter(asked).filter_map(|held| {
             let days = held.time.intersection(range).days();
             let has_it = |(day, coverage): &&(Day, Coverage)| days.contains(day) && coverage.contains(held.stamp.id);
             let except: Vec<_> = elsewhere.iter().filter(has_it).map(|(day, _)| *day).collect();

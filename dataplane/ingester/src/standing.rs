@@ -18,8 +18,8 @@ use crate::Ingester;
 /// About 1 MB.
 pub(crate) const KEYS_PER_MESSAGE: usize = 20_000;
 
-/// How often the log is checked for a read that failed.
-const DAMAGE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the ingester looks for a read that failed, or for something that its standing calls for.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Vitals for Ingester {
     fn report(&self, pulse: &mut Pulse) {
@@ -41,23 +41,29 @@ impl Ingester {
     /// Does whatever the ingester's phase and state call for.
     pub(crate) async fn keep_standing(self: Arc<Self>) {
         let mut retrier = self.cluster.retrier("refill or drain");
-        let mut checked = BTreeSet::new();
         loop {
-            match self.advance(&mut checked).await {
+            let seen = (self.cluster.phase(), self.cluster.state());
+            match self.advance().await {
                 Ok(()) => retrier.reset(),
                 Err(error) => retrier.persist(&error).await,
             }
-            let seen = (self.cluster.phase(), self.cluster.state());
-            let moved = self
-                .cluster
-                .changed()
-                .until(|| (self.cluster.phase(), self.cluster.state()) != seen || self.may_start_voting());
-            let _ = tokio::time::timeout(DAMAGE_CHECK_INTERVAL, moved).await;
+            let has_moved = || (self.cluster.phase(), self.cluster.state()) != seen || self.may_start_voting();
+            let _ = tokio::time::timeout(CHECK_INTERVAL, self.cluster.changed().until(has_moved)).await;
         }
     }
 
-    async fn advance(&self, checked: &mut BTreeSet<(u64, u64)>) -> Result<()> {
-        self.drop_unreadable(checked).await?;
+    /// A task of its own, since a flush cannot finish while a batch that cannot be read is held.
+    pub(crate) async fn watch_for_damage(self: Arc<Self>) {
+        let (mut retrier, mut checked) = (self.cluster.retrier("give up a damaged batch"), BTreeSet::new());
+        loop {
+            tokio::time::sleep(CHECK_INTERVAL).await;
+            if let Err(error) = self.drop_unreadable(&mut checked).await {
+                retrier.persist(&error).await;
+            }
+        }
+    }
+
+    async fn advance(&self) -> Result<()> {
         if self.may_start_voting() {
             // A promise that was lost with the disk was made to one of the others, in a round that it has seen.
             let rounds = self.cluster.fellows().into_iter().filter_map(|peer| Some(peer.last_pulse()?.ballot));
@@ -69,8 +75,12 @@ impl Ingester {
             self.cluster.announce();
         }
         if self.cluster.phase() == Phase::Refilling && self.state.lock().voting {
+            let losses = self.metrics.damage.get();
             self.catch_up().await?;
-            self.cluster.refilled().await?;
+            // What was lost meanwhile may have been written after the others flushed.
+            if self.metrics.damage.get() == losses {
+                self.cluster.refilled().await?;
+            }
         }
         if let Some(raised) = self.cluster.raised_factor() {
             futures::future::try_join(self.catch_up(), self.flush().map(Ok)).await?;

@@ -89,7 +89,7 @@ struct Service {
 #[tonic::async_trait]
 impl membership_server::Membership for Service {
     async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Reply<Pulse> {
-        reply(async { Ok(self.cluster.heartbeat(request.get_ref())) }).await
+        reply(async { self.cluster.heartbeat(request.get_ref()) }).await
     }
 
     async fn administer(&self, request: Request<Order>) -> Reply<Empty> {

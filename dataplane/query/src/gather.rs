@@ -62,8 +62,10 @@ pub(crate) async fn gather(
             if began.elapsed() > rpc::BRIEF {
                 return Err(logboom_model::Error::unavailable(format!("the {role}s took too long to answer")));
             }
-        } else if !canvass.is_whole() {
-            inventory.missing.extend(canvass.missing());
+        } else if let Err(error) = canvass.require_whole() {
+            inventory
+                .missing
+                .extend(Some(canvass.missing()).filter(|names| !names.is_empty()).unwrap_or(vec![error.message]));
         }
         for (peer, gathered) in canvass.answers {
             inventory.horizon = inventory.horizon.max(Timestamp(gathered.horizon));

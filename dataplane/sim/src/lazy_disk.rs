@@ -38,6 +38,10 @@ impl Disk for LazyDisk {
     fn space(&self) -> io::Result<Space> {
         self.0.space()
     }
+
+    fn longest_read(&self) -> std::time::Duration {
+        self.0.longest_read()
+    }
 }
 
 /// Each write is synced only when the next one comes.

@@ -57,16 +57,20 @@ impl store_server::Store for Service {
                 .shelf(&partition)
                 .and_then(|shelf| shelf.intact().find(|held| held.summary().id == id).cloned());
             let segment = found.ok_or_else(|| Error::new(Code::NotFound, "the segment is no longer here"))?;
-            // Checked here too, or this store would go on offering a file that no other accepts.
-            let checked = segment.clone();
-            host.io(move || checked.verify()).await?;
-            let size = segment.summary().size;
-            let read = move |at: u64| {
-                let (host, file) = (host.clone(), segment.file().clone());
-                let read = move || read_range(&*file, at..size.min(at + rpc::CHUNK_BYTES as u64));
-                async move { Ok(Chunk { bytes: host.io(read).await?.into() }) }
+            let (size, parts) = (segment.summary().size, segment.part_count() as u64);
+            let chunks = size.div_ceil(rpc::CHUNK_BYTES as u64);
+            // After its bytes the file is checked, or this store would go on offering one that no other accepts. Each
+            // step of that sends an empty chunk, so that a slow disk is not taken for a dead one.
+            let step = move |step: u64| {
+                let (host, segment, at) = (host.clone(), segment.clone(), step * rpc::CHUNK_BYTES as u64);
+                let take = move || match step.checked_sub(chunks) {
+                    None => Ok(read_range(&**segment.file(), at..size.min(at + rpc::CHUNK_BYTES as u64))?),
+                    Some(part) if part < parts => segment.verify_part(part as usize).map(|_| Vec::new()),
+                    Some(_) => segment.verify_footer().map(|()| Vec::new()),
+                };
+                async move { Ok(Chunk { bytes: host.io(take).await?.into() }) }
             };
-            Ok(replies(stream::iter((0..size).step_by(rpc::CHUNK_BYTES)).then(read)))
+            Ok(replies(stream::iter(0..=chunks + parts).then(step)))
         })
         .await
     }

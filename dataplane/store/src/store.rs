@@ -79,9 +79,9 @@ impl Store {
             metrics,
             indexes: Arc::default(),
         });
-        host.spawn(store.clone().consume());
-        host.spawn(store.clone().keep_up());
-        host.spawn(store.clone().scrub());
+        store.cluster.spawn_duty(store.clone().consume());
+        store.cluster.spawn_duty(store.clone().keep_up());
+        store.cluster.spawn_duty(store.clone().scrub());
         Ok(store)
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -20,6 +21,7 @@ struct State {
     random: fastrand::Rng,
     boot: u32,
     capacity: u64,
+    longest_read: Duration,
     /// Changes that still succeed before the power fails.
     fuse: Option<u32>,
     contents: Vec<Content>,
@@ -84,6 +86,7 @@ impl MemoryDisk {
             random: fastrand::Rng::with_seed(seed),
             boot: 0,
             capacity: 1 << 40,
+            longest_read: Duration::ZERO,
             fuse: None,
             contents: Vec::new(),
             names: BTreeMap::new(),
@@ -123,6 +126,11 @@ impl MemoryDisk {
     pub fn leave_free(&self, free: u64) {
         let mut state = self.state.lock();
         state.capacity = state.used() + free;
+    }
+
+    /// Makes the disk report a read that has been under way for `time`.
+    pub fn hang_for(&self, time: Duration) {
+        self.state.lock().longest_read = time;
     }
 
     /// Flips one bit of a file, if it has any. `bit` wraps around its length.
@@ -194,6 +202,10 @@ impl Disk for MemoryDisk {
     fn space(&self) -> io::Result<Space> {
         let state = self.look()?;
         Ok(Space { free: state.capacity.saturating_sub(state.used()), total: state.capacity })
+    }
+
+    fn longest_read(&self) -> Duration {
+        self.state.lock().longest_read
     }
 }
 

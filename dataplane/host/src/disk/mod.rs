@@ -10,6 +10,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use memory::MemoryDisk;
 pub use os::OsDisk;
@@ -39,6 +40,8 @@ pub trait Disk: Debug + Send + Sync {
     fn sync_folder(&self) -> io::Result<()>;
     /// How full the disk is.
     fn space(&self) -> io::Result<Space>;
+    /// How long the oldest read that is under way has taken so far. This call does not block.
+    fn longest_read(&self) -> Duration;
 
     /// The content of a small file, or `None` if there is none.
     fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {

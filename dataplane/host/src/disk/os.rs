@@ -5,6 +5,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::{Disk, File, Space};
 
@@ -14,6 +17,16 @@ pub struct OsDisk {
     path: PathBuf,
     folder: fs::File,
     writable: bool,
+    reads: Arc<Reads>,
+}
+
+/// When each read that is under way began.
+type Reads = Mutex<Vec<Instant>>;
+
+#[derive(Debug)]
+struct OsFile {
+    file: fs::File,
+    reads: Arc<Reads>,
 }
 
 impl OsDisk {
@@ -38,13 +51,18 @@ impl OsDisk {
 
     /// Opens a folder to look at its files, also while a member uses it.
     pub fn read_only(path: &Path) -> io::Result<Self> {
-        Ok(Self { path: path.into(), folder: fs::File::open(path).map_err(naming(path))?, writable: false })
+        Ok(Self {
+            path: path.into(),
+            folder: fs::File::open(path).map_err(naming(path))?,
+            writable: false,
+            reads: Arc::default(),
+        })
     }
 
     fn open_with(&self, name: &str, create: bool) -> io::Result<Arc<dyn File>> {
         let path = self.path.join(name);
         let file = fs::File::options().read(true).write(self.writable).create(create).truncate(create).open(&path);
-        Ok(Arc::new(file.map_err(naming(&path))?))
+        Ok(Arc::new(OsFile { file: file.map_err(naming(&path))?, reads: self.reads.clone() }))
     }
 }
 
@@ -93,27 +111,38 @@ impl Disk for OsDisk {
         let usable = stats.f_blocks.saturating_sub(stats.f_bfree) + stats.f_bavail;
         Ok(Space { free: stats.f_bavail * stats.f_frsize, total: usable * stats.f_frsize })
     }
+
+    fn longest_read(&self) -> Duration {
+        self.reads.lock().iter().min().map_or(Duration::ZERO, Instant::elapsed)
+    }
 }
 
-impl File for fs::File {
+impl File for OsFile {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.read_exact_at(buffer, offset)
+        let began = Instant::now();
+        self.reads.lock().push(began);
+        let read = self.file.read_exact_at(buffer, offset);
+        let mut reads = self.reads.lock();
+        if let Some(at) = reads.iter().position(|other| *other == began) {
+            reads.swap_remove(at);
+        }
+        read
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
+        self.file.write_all_at(bytes, offset)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        self.set_len(size)
+        self.file.set_len(size)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        self.file.sync_data()
     }
 }
 

@@ -82,9 +82,8 @@ impl Backlog {
         self.held.insert(held.place.order(), held);
     }
 
-    /// Lets go of the batches in `safe`, and returns the origins of those that were held.
-    pub fn release(&mut self, safe: &[(TenantId, Coverage)]) -> BTreeSet<Arc<str>> {
-        let mut origins = BTreeSet::new();
+    /// Lets go of the batches in `safe`, and returns those that were held.
+    pub fn release(&mut self, safe: &[(TenantId, Coverage)]) -> Vec<Held> {
         let mut released = BTreeMap::new();
         let mut left = 0;
         for (tenant, safe) in safe {
@@ -97,10 +96,9 @@ impl Backlog {
         self.coverage.retain(|_, held| !held.is_empty());
         // What is released is nearly always the oldest, so this seldom walks far.
         let is_released = |held: &Held| released.get(&held.tenant).is_some_and(|safe| safe.contains(held.stamp.id));
-        for (_, held) in self.held.extract_if(.., |_, held| is_released(held)).take(left as usize) {
-            self.bytes -= u64::from(held.place.size);
-            origins.insert(held.origin);
-        }
-        origins
+        let gone: Vec<_> =
+            self.held.extract_if(.., |_, held| is_released(held)).take(left as usize).map(|(_, held)| held).collect();
+        self.bytes -= gone.iter().map(|held| u64::from(held.place.size)).sum::<u64>();
+        gone
     }
 }

@@ -54,9 +54,11 @@ impl Keys {
         self.0.retain(|_, (stamp, at)| retention.keeps(*at, TimeRange::new(stamp.arrived, stamp.arrived.next())));
         let known = self.0.len();
         if known > MAX_KEYS {
-            let mut times: Vec<_> = self.0.values().map(|(_, at)| *at).collect();
-            let oldest_kept = *times.select_nth_unstable(known - MAX_KEYS).1;
-            self.0.retain(|_, (_, at)| *at >= oldest_kept);
+            // The pinned are the oldest, and go last all the same: without them a line could show twice.
+            let worth = |at: Timestamp| (at < retention.since, at);
+            let mut worths: Vec<_> = self.0.values().map(|(_, at)| worth(*at)).collect();
+            let least_kept = *worths.select_nth_unstable(known - MAX_KEYS).1;
+            self.0.retain(|_, (_, at)| worth(*at) >= least_kept);
         }
         known - self.0.len()
     }

@@ -85,6 +85,9 @@ impl Ledger {
                 doubt.place = place.clone();
             }
             doubts.retain(|doubt| place.is_some() || doubt.place.is_some() || doubt.vote.ballot != vote.ballot);
+            // A synced vote stands for the earlier ones of its batch, however often settling it is tried.
+            doubts
+                .retain(|doubt| place.is_none() || doubt.vote.stamp != vote.stamp || doubt.vote.ballot >= vote.ballot);
             if doubts.is_empty() {
                 self.doubts.remove(&vote.key);
             }
@@ -115,6 +118,10 @@ impl Ledger {
     /// For each key in doubt, its first synced vote. Only those can have been acknowledged.
     pub fn doubts(&self) -> impl Iterator<Item = &Doubt> {
         self.doubts.values().filter_map(|doubts| doubts.iter().find(|doubt| doubt.place.is_some()))
+    }
+
+    pub fn doubt_bytes(&self) -> usize {
+        self.doubts.values().flatten().map(|doubt| doubt.vote.batch.bytes().len()).sum()
     }
 
     pub fn is_in_doubt(&self, key: BatchKey) -> bool {
@@ -148,7 +155,9 @@ impl Ledger {
 
     fn doubt(&mut self, vote: Vote) {
         self.round = self.round.max(vote.ballot.round);
-        self.doubts.entry(vote.key).or_default().push(Doubt { vote, place: None, since: Instant::now() });
+        let doubts = self.doubts.entry(vote.key).or_default();
+        let since = doubts.first().map_or_else(Instant::now, |first| first.since);
+        doubts.push(Doubt { vote, place: None, since });
     }
 
     fn promise(&mut self, key: BatchKey, ballot: Ballot) -> Result<(), Objection> {
@@ -238,6 +247,16 @@ pub(crate) mod tests {
             assert_eq!((held(&ledger), ledger.doubts().count()), (vec![20], 0));
             assert_eq!(ledger.prepare(votes[0].key, ballot(9)), Err(Objection::Decided(decision(1, 20))));
         }
+    }
+
+    #[test]
+    fn settling_that_keeps_failing_holds_the_batch_once() {
+        let mut ledger = Ledger::default();
+        for round in 1..9 {
+            ledger.accept(&vote(1, round, 10)).unwrap();
+            ledger.synced(&vote(1, round, 10), place(round));
+        }
+        assert_eq!(ledger.doubt_bytes(), vote(1, 1, 10).batch.bytes().len());
     }
 
     #[test]

@@ -27,8 +27,9 @@ const MAX_QUEUED_BYTES: usize = 32 << 20;
 /// Rows that wait for one subscriber.
 const MAX_OUTBOX_BYTES: usize = 4 << 20;
 
-/// A batch with fewer bytes of lines is matched on the spot, which is quicker than waking a thread.
-const INLINE_BYTES: u64 = 16 << 10;
+/// A smaller batch is matched on the spot, which is quicker than waking a thread.
+const INLINE_BYTES: u64 = 4 << 10;
+const INLINE_ROWS: usize = 32;
 
 /// How often a subscriber with no matches hears how far matching has come.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
@@ -139,7 +140,9 @@ impl Hub {
         loop {
             let (stamp, batch, matcher) = self.queued.find(|| self.begin_next()).await;
             let tenant = batch.tenant().clone();
-            let found = match batch.line_bytes() < INLINE_BYTES && matcher.is_compiled() {
+            let is_small =
+                batch.line_bytes().max(batch.bytes().len() as u64) < INLINE_BYTES && batch.rows() < INLINE_ROWS;
+            let found = match is_small && matcher.is_compiled() {
                 true => matcher.run(stamp, &batch, MAX_OUTBOX_BYTES),
                 false => host.compute(move || matcher.run(stamp, &batch, MAX_OUTBOX_BYTES)).await,
             };

@@ -15,6 +15,9 @@ use super::{Kind, LogFile, Place, Record, frame};
 const MAX_QUEUED_BYTES: usize = 128 << 20;
 const MAX_WRITE_TIME: Duration = Duration::from_secs(3);
 
+/// After a failed write, the ingester takes nothing for this long.
+const FAILURE_PAUSE: Duration = Duration::from_secs(3);
+
 /// The buffer of a larger group is given back to the allocator.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
@@ -30,6 +33,7 @@ pub(crate) struct Queue {
     jobs: Vec<Job>,
     bytes: usize,
     writing_since: Option<Instant>,
+    failed_at: Option<Instant>,
 }
 
 impl Queue {
@@ -50,8 +54,12 @@ impl Queue {
         std::mem::take(&mut self.jobs)
     }
 
-    pub fn end_write(&mut self) {
-        self.writing_since = None;
+    pub fn end_write(&mut self, failed: bool) {
+        (self.writing_since, self.failed_at) = (None, failed.then(Instant::now));
+    }
+
+    pub fn has_just_failed(&self) -> bool {
+        self.failed_at.is_some_and(|at| at.elapsed() < FAILURE_PAUSE)
     }
 
     pub fn is_stalled(&self) -> bool {

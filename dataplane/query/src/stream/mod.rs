@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use logboom_logql::LogQuery;
+use logboom_model::topology::Role;
 use logboom_model::{Coverage, Error, Result, Row, TenantId, TimeRange, Timestamp};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
@@ -70,8 +71,8 @@ pub fn check_stream_cursor(cursor: &str) -> Result<()> {
 #[derive(Debug)]
 struct Census {
     began: Instant,
-    /// The wall clock at `began`.
-    at: Timestamp,
+    /// A cursor that has all of these batches may move its floor here.
+    floor: Timestamp,
     /// Batches that arrived before this may be left out.
     arrived_since: Timestamp,
     batches: Coverage,
@@ -80,7 +81,8 @@ struct Census {
 /// What the open streams of one tenant share.
 #[derive(Default)]
 struct Audience {
-    last_census: tokio::sync::Mutex<Option<Arc<Census>>>,
+    /// With when it began.
+    last_census: tokio::sync::Mutex<Option<(Instant, Result<Arc<Census>>)>>,
 }
 
 /// The open streams of one member.
@@ -160,27 +162,38 @@ impl Streams {
 }
 
 impl Seat {
-    /// A batch is acknowledged, if ever, within this long of its arrival: the time in which a retry can revive it,
-    /// and twice as much again for clocks that differ.
-    fn lateness(&self) -> Duration {
-        self.streams.querier.cluster.settings().ingester.key_window.0.saturating_mul(3)
+    /// A moment before which every batch that will ever be acknowledged was so by `time`. It allows for a retry that
+    /// revives a batch, twice as long again for clocks that differ, and for ingesters that went away in doubt.
+    fn floor_at(&self, time: Timestamp) -> Timestamp {
+        let cluster = &self.streams.querier.cluster;
+        let pulses = cluster.tier(Role::Ingester).into_iter().filter_map(|peer| peer.last_pulse());
+        let settled = pulses
+            .filter(|pulse| !pulse.drained)
+            .map(|pulse| Timestamp(pulse.settled_before))
+            .fold(time, Timestamp::min);
+        settled - cluster.settings().ingester.key_window.0.saturating_mul(3)
     }
 
-    /// A census that began no earlier than `not_before` and has all batches since `floor`. Streams share them, so a
-    /// thousand streams that lose an ingester together do not ask a thousand times.
+    /// A census that began after `not_before` and has all batches since `floor`. Streams share them, and their
+    /// failures, so a thousand streams that lose an ingester together do not ask a thousand times.
     async fn census(&self, not_before: Instant, floor: Timestamp) -> Result<Arc<Census>> {
         let cluster = &self.streams.querier.cluster;
         let mut last = self.audience.last_census.lock().await;
-        if let Some(census) = last.as_ref().filter(|census| census.began > not_before && census.arrived_since <= floor)
+        if let Some((began, outcome)) = &*last
+            && *began > not_before
+            && outcome.as_ref().ok().is_none_or(|census| census.arrived_since <= floor)
         {
-            return Ok(census.clone());
+            return outcome.clone();
         }
-        self.streams.querier.until_quorate().await;
-        let (began, at) = (Instant::now(), cluster.host().now());
+        let (began, safe_floor) = (Instant::now(), self.floor_at(cluster.host().now()));
         // Early enough for the other streams, whose floors trail by a few checks.
-        let arrived_since = floor.min(at - self.lateness() - 3 * reader::CHECK_INTERVAL);
-        let batches = gather(cluster, &self.tenant, TimeRange::ALL, arrived_since, false).await?.coverage();
-        Ok(last.insert(Arc::new(Census { began, at, arrived_since, batches })).clone())
+        let arrived_since = floor.min(safe_floor - 3 * reader::CHECK_INTERVAL);
+        let gathered = gather(cluster, &self.tenant, TimeRange::ALL, arrived_since, false).await;
+        let outcome = gathered.map(|inventory| {
+            Arc::new(Census { began, floor: safe_floor, arrived_since, batches: inventory.coverage() })
+        });
+        *last = Some((began, outcome.clone()));
+        outcome
     }
 }
 

@@ -48,9 +48,12 @@ enum Check {
     Gap,
 }
 
-enum Fetched {
-    Census(Check, Result<Arc<Census>>),
-    Page(Result<Page>),
+/// A census that is being taken. The stream goes on meanwhile.
+struct Counting {
+    check: Check,
+    /// What was done when it began.
+    done: Coverage,
+    task: Task<Result<Arc<Census>>>,
 }
 
 /// Batches that are being read from storage, in order.
@@ -71,11 +74,13 @@ pub struct Stream {
     ready: Release,
     notice: Option<String>,
     rounds: VecDeque<Round>,
-    fetching: Option<Task<Fetched>>,
+    fetching: Option<Task<Result<Page>>>,
+    counting: Option<Counting>,
     /// Since when batches may have passed the feeds unseen.
     gap: Option<Instant>,
-    /// The last routine census. By the next, the feeds have had time to bring all of it.
+    /// The census of an earlier routine check. By now the feeds have had time to bring all of it.
     checkpoint: Arc<Census>,
+    routine_at: Instant,
     last_check: Instant,
     retrier: Retrier,
     /// After a failure, when to ask the cluster again.
@@ -93,14 +98,15 @@ impl Stream {
         window: Duration,
     ) -> Result<Self> {
         let cluster = seat.streams.querier.cluster.clone();
+        seat.streams.querier.until_quorate().await;
         let feeds = subscribe(&seat, &query);
         let _ = tokio::time::timeout(SUBSCRIBE_WAIT, feeds.until_connected()).await;
         feeds.forget_gap();
-        let floor = resumed.as_ref().map_or(cluster.host().now() - seat.lateness(), |cursor| cursor.floor);
+        let now = cluster.host().now();
+        let floor = resumed.as_ref().map_or(seat.floor_at(now), |cursor| cursor.floor);
         let census = seat.census(Instant::now(), floor).await?;
         let history = since.map(|since| History { since, after: None });
-        let cursor =
-            resumed.unwrap_or_else(|| Cursor::new(&seat.tenant, census.at, floor, census.batches.clone(), history));
+        let cursor = resumed.unwrap_or_else(|| Cursor::new(&seat.tenant, now, floor, census.batches.clone(), history));
         let mut stream = Self {
             rounds: cursor
                 .partial
@@ -117,6 +123,8 @@ impl Stream {
             ready: Release::default(),
             notice: None,
             fetching: None,
+            counting: None,
+            routine_at: Instant::now() + CHECK_INTERVAL,
             gap: None,
             checkpoint: census.clone(),
             last_check: Instant::now(),
@@ -137,7 +145,8 @@ impl Stream {
             if let Some(fetching) = &mut self.fetching {
                 if let Ok(fetched) = tokio::time::timeout_at(self.heartbeat_at, fetching).await {
                     self.fetching = None;
-                    self.take_fetched(fetched.ok().flatten().ok_or_else(shutting_down)?)?;
+                    let taken = fetched.ok().flatten().ok_or_else(shutting_down)?.map(|page| self.take_page(page));
+                    self.note_outcome(taken)?;
                 }
             } else if self.cluster.host().is_halted() {
                 return Err(shutting_down());
@@ -163,8 +172,9 @@ impl Stream {
                 None => self.cursor.advance(&self.ready.among, row.position),
             }
             self.finish_if_sent();
-            bytes += row.memory_bytes();
-            rows.push((row, self.token()));
+            let token = self.token();
+            bytes += row.memory_bytes() + token.len();
+            rows.push((row, token));
         }
         self.finish_if_sent();
         if !rows.is_empty() {
@@ -182,7 +192,7 @@ impl Stream {
         }
     }
 
-    /// Takes what the feeds have brought, and then does the one thing that is due, or waits until one is.
+    /// Takes what the feeds and a census have brought, and waits for more if that leaves nothing to do.
     async fn follow(&mut self) -> Result<()> {
         match self.feeds.take() {
             Some(delivery) => {
@@ -192,15 +202,33 @@ impl Stream {
             }
             None => (self.feeds, self.gap) = (subscribe(&self.seat, &self.query), Some(Instant::now())),
         }
-        if let Some(release) = self.window.release() {
-            self.ready = release;
-            // A stream that always has rows must still get to its checks.
-            self.start_due_check();
-        } else if let Some(check_at) = self.start_due_check() {
-            let wake = check_at.min(self.heartbeat_at).min(self.window.next_due().unwrap_or(check_at));
-            let _ = tokio::time::timeout_at(wake, self.feeds.until_news()).await;
-        }
-        Ok(())
+        let check_at = if self.counting.is_none() { self.start_due_check() } else { None };
+        let wake = match self.window.release() {
+            Some(release) => {
+                self.ready = release;
+                None
+            }
+            None => [check_at, self.window.next_due(), Some(self.heartbeat_at)].into_iter().flatten().min(),
+        };
+        let counted = async {
+            match &mut self.counting {
+                Some(counting) => (&mut counting.task).await,
+                None => std::future::pending().await,
+            }
+        };
+        let news = async {
+            if let Some(wake) = wake {
+                let _ = tokio::time::timeout_at(wake, self.feeds.until_news()).await;
+            }
+        };
+        let census = tokio::select! {
+            biased;
+            census = counted => census.ok().flatten().ok_or_else(shutting_down)?,
+            () = news => return Ok(()),
+        };
+        let counting = self.counting.take().expect("it has just ended");
+        let taken = census.map(|census| self.take_census(counting, census));
+        self.note_outcome(taken)
     }
 
     /// Takes all the matches of some batches, which are `through` and those of `rows`.
@@ -227,7 +255,7 @@ impl Stream {
         let now = Instant::now();
         let checks = [
             self.gap.map(|since| (since, Check::Gap)),
-            Some((self.checkpoint.began + CHECK_INTERVAL, Check::Routine)),
+            Some((self.routine_at, Check::Routine)),
             self.feeds.is_degraded().then_some((self.last_check + DEGRADED_CHECK_INTERVAL, Check::Degraded)),
         ];
         let (due, check) =
@@ -236,14 +264,16 @@ impl Stream {
         if due > now {
             return Some(due);
         }
+        // After a failure, that same failure would be no news.
+        let failed = self.failing.unwrap_or(self.last_check);
         let not_before = match check {
             Check::Gap => self.gap.unwrap_or(now),
             Check::Routine => now,
             Check::Degraded => self.last_check,
         };
         let (seat, floor) = (self.seat.clone(), self.cursor.floor);
-        self.fetching =
-            Some(self.cluster.host().task(async move { Fetched::Census(check, seat.census(not_before, floor).await) }));
+        let task = self.cluster.host().task(async move { seat.census(not_before.max(failed), floor).await });
+        self.counting = Some(Counting { check, done: self.cursor.done.clone(), task });
         None
     }
 
@@ -264,16 +294,13 @@ impl Stream {
             let paging = Paging { direction: Direction::Forward, after, limit: usize::MAX, max_bytes: PAGE_BYTES };
             let page = querier.page(&scope, &query, TimeRange::new(since, Timestamp::MAX), &batches, paging);
             let page = tokio::time::timeout(querier.cluster.settings().limits.query_timeout.0, page).await;
-            Fetched::Page(page.unwrap_or_else(|_| Err(querier.timed_out())).map(|answer| answer.value))
+            page.unwrap_or_else(|_| Err(querier.timed_out())).map(|answer| answer.value)
         };
         self.fetching = Some(self.cluster.host().task(fetch));
     }
 
-    fn take_fetched(&mut self, fetched: Fetched) -> Result<()> {
-        let taken = match fetched {
-            Fetched::Census(check, census) => census.map(|census| self.take_census(check, census)),
-            Fetched::Page(page) => page.map(|page| self.take_page(page)),
-        };
+    /// Goes on after a success, and after a failure that may pass.
+    fn note_outcome(&mut self, taken: Result<()>) -> Result<()> {
         match taken {
             Ok(()) => {
                 self.retrier.reset();
@@ -290,22 +317,26 @@ impl Stream {
         Ok(())
     }
 
-    fn take_census(&mut self, check: Check, census: Arc<Census>) {
+    fn take_census(&mut self, counting: Counting, census: Arc<Census>) {
         self.last_check = census.began;
-        match check {
+        match counting.check {
             Check::Gap => {
-                self.gap = None;
+                self.gap = self.gap.filter(|since| *since > census.began);
                 self.catch_up(&census.batches);
             }
             Check::Degraded => self.catch_up(&self.feeds.unheard(&census.batches)),
             Check::Routine => {
-                let last = std::mem::replace(&mut self.checkpoint, census);
-                if self.cursor.done.covers(&last.batches) {
-                    self.cursor.done.retain_writers_of(&self.checkpoint.batches);
-                    self.cursor.floor = self.cursor.floor.max(last.at - self.seat.lateness());
-                } else {
-                    self.catch_up(&last.batches);
+                self.routine_at = census.began + CHECK_INTERVAL;
+                let last = self.checkpoint.clone();
+                if !self.cursor.done.covers(&last.batches) {
+                    return self.catch_up(&last.batches);
                 }
+                // A writer that the census does not name has nothing since the floor, which stands for it from now on.
+                let mut named = counting.done.clone();
+                named.retain_writers_of(&census.batches);
+                self.cursor.done = self.cursor.done.minus(&counting.done.minus(&named));
+                self.cursor.floor = self.cursor.floor.max(last.floor);
+                self.checkpoint = census;
             }
         }
     }

@@ -50,6 +50,19 @@ fn pushes_and_whole_answers_go_on_without_one_ingester_and_one_store() {
 }
 
 #[test]
+fn a_member_whose_disk_hangs_is_read_around() {
+    scenario(THREE, "", async |stage| {
+        let want = stage.fill_days(4).await?;
+        stage.disk("s0").hang_for(std::time::Duration::from_secs(11));
+        sleep(2).await;
+        assert_eq!(stage.lines("s0").await?, want);
+        stage.crash("s1", Crash::Kill);
+        assert!(stage.lines("i0").await.unwrap_err().message.contains("s0 (its disk has not answered"));
+        Ok(())
+    });
+}
+
+#[test]
 fn five_copies_survive_two_of_each_tier() {
     scenario(Shape { ingesters: 5, stores: 5, copies: 5 }, "", async |stage| {
         let want = stage.fill_days(3).await?;

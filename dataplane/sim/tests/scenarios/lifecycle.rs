@@ -77,6 +77,18 @@ fn a_raised_factor_is_counted_on_only_once_old_lines_have_their_copies_and_a_low
 }
 
 #[test]
+fn a_batch_that_cannot_be_read_does_not_hold_up_a_drain() {
+    scenario(Shape { ingesters: 2, stores: 1, copies: 1 }, "", async |stage| {
+        stage.write("i1", "lost").await?;
+        stage.disk("i1").flip_bit(&stage.files("i1", ".log")[0], 14 * 8);
+        stage.set_state("i1", State::Draining);
+        stage.until_drained("i1").await?;
+        assert_eq!(stage.metric("i1", "logboom_ingester_damage_total"), 1);
+        Ok(())
+    });
+}
+
+#[test]
 fn drained_members_are_not_missed() {
     scenario(Shape { ingesters: 4, stores: 4, copies: 3 }, "", async |stage| {
         let want = [stage.fill_days(4).await?, vec!["unflushed".into()]].concat();

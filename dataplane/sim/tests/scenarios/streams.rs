@@ -166,6 +166,26 @@ fn a_stream_follows_the_topology_and_reads_around_an_ingester_that_it_cannot_rea
 }
 
 #[test]
+fn without_the_stores_many_streams_go_on_live() {
+    scenario(THREE, "", async |stage| {
+        let mut tails = futures::future::try_join_all((0..20).map(|_| open(stage, "i0", Start::Live))).await?;
+        ["s0", "s1"].iter().for_each(|name| stage.crash(name, Crash::Kill));
+        for _ in 0..4 {
+            futures::future::try_join_all(tails.iter_mut().map(Tail::lines)).await?;
+        }
+        let began = Instant::now();
+        stage.write("i1", "live").await?;
+        let lines = futures::future::try_join_all(tails.iter_mut().map(Tail::line)).await?;
+        assert!(
+            lines.iter().all(|line| line.as_deref() == Some("live")) && began.elapsed().as_secs() == 0,
+            "{lines:?}"
+        );
+        assert!(tails.iter().all(|tail| tail.notices.len() == 1 && tail.notices[0].contains("s0 (")));
+        Ok(())
+    });
+}
+
+#[test]
 fn a_stalled_reader_catches_up_from_storage_and_delays_nobody() {
     scenario(THREE, "", async |stage| {
         let (mut stalled, mut reading) = (open(stage, "s0", Start::Live).await?, open(stage, "s0", Start::Live).await?);
