@@ -62,7 +62,6 @@ pub(crate) struct Call {
     method: Method,
     path: String,
     params: Vec<(&'static str, String)>,
-    pub(crate) key: Option<String>,
     pub(crate) body: Bytes,
     /// How long the node may stay silent.
     pub(crate) patience: Duration,
@@ -70,14 +69,7 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn new(method: Method, path: impl Into<String>) -> Self {
-        Self {
-            method,
-            path: path.into(),
-            params: Vec::new(),
-            key: None,
-            body: Bytes::new(),
-            patience: DEFAULT_PATIENCE,
-        }
+        Self { method, path: path.into(), params: Vec::new(), body: Bytes::new(), patience: DEFAULT_PATIENCE }
     }
 
     /// Adds a parameter for each of `values`.
@@ -97,7 +89,7 @@ pub struct Client {
     reached: AtomicBool,
     tenant: Option<TenantId>,
     retry: Retry,
-    pub(crate) host: Host,
+    host: Host,
 }
 
 impl Client {
@@ -177,12 +169,8 @@ impl Client {
     fn request(&self, address: &Address, call: &Call) -> http::Result<Request<Full<Bytes>>> {
         let params = form_urlencoded::Serializer::new(String::new()).extend_pairs(&call.params).finish();
         let mut request = Request::builder().method(&call.method).uri(format!("{address}{}?{params}", call.path));
-        let headers =
-            [("x-scope-orgid", self.tenant.as_ref().map(TenantId::as_str)), ("idempotency-key", call.key.as_deref())];
-        for (name, value) in headers {
-            if let Some(value) = value {
-                request = request.header(name, value);
-            }
+        if let Some(tenant) = &self.tenant {
+            request = request.header("x-scope-orgid", tenant.as_str());
         }
         request.body(Full::new(call.body.clone()))
     }

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use logboom_client::{Action, Address, Client, Event, Read};
-use logboom_model::{Code, Direction, Labels, Result, yaml};
+use logboom_model::{Code, Direction, Result, yaml};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
@@ -61,28 +61,19 @@ async fn export(client: &Client, lines: &mut String) -> Result<()> {
 }
 
 #[tokio::test]
-async fn a_push_keeps_its_key_across_retries_and_waits_as_long_as_it_is_told() {
-    let (address, requests) =
-        node(vec![String::new(), status(429, "retry-after: 1\r\n"), status(204, ""), status(204, "")]).await;
-    let (client, labels, began) = (client(vec![address]), Labels::from_iter([("job", "a")]), Instant::now());
-    for _batch in 0..2 {
-        client.push(&labels, "same\n".into()).await.unwrap();
-    }
+async fn a_retry_waits_as_long_as_it_is_told() {
+    let (address, requests) = node(vec![String::new(), status(429, "retry-after: 1\r\n"), status(204, "")]).await;
+    let began = Instant::now();
+    client(vec![address]).import("record".into()).await.unwrap();
     assert!(began.elapsed() >= Duration::from_secs(1));
-    let requests = requests.await.unwrap();
-    let keys: Vec<_> = requests
-        .iter()
-        .flat_map(|request| request.lines())
-        .filter(|line| line.starts_with("idempotency-key"))
-        .collect();
-    assert!(keys[0] == keys[1] && keys[1] == keys[2] && keys[2] != keys[3], "{keys:?}");
+    assert!(requests.await.unwrap()[2].ends_with("record"));
 }
 
 #[tokio::test]
-async fn a_push_stops_at_its_retry_limit_and_never_repeats_what_cannot_succeed() {
+async fn retries_stop_at_their_limit_and_never_repeat_what_cannot_succeed() {
     for (replies, want) in [(vec![503, 503, 503, 204], Code::Unavailable), (vec![400, 204], Code::Invalid)] {
         let (address, _requests) = node(replies.into_iter().map(|code| status(code, "")).collect()).await;
-        assert_eq!(client(vec![address]).push(&Labels::default(), "x".into()).await.unwrap_err().code, want);
+        assert_eq!(client(vec![address]).import("record".into()).await.unwrap_err().code, want);
     }
 }
 

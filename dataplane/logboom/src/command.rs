@@ -1,12 +1,14 @@
 //! The commands that are not members. Results go to standard output, and all else to standard error.
 
 mod admin;
+mod agent;
 mod inspect;
 mod push;
 mod read;
 mod status;
 
 pub use admin::admin;
+pub use agent::{agent, forward};
 pub use inspect::inspect;
 pub use push::push;
 pub use read::{labels, query, tail};

@@ -1,11 +1,15 @@
 //! The command line. The doc comments here are its `--help`.
 
+pub mod collect;
+
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use logboom_client::{Address, Client};
 use logboom_model::settings::Retry;
 use logboom_model::{Error, Period, Result, TenantId, Timestamp};
+
+const DEFAULT_ADDRESS: &str = "http://127.0.0.1:3100";
 
 /// A log store for Kubernetes. `logboom serve` is the place to start.
 #[derive(Debug, Parser)]
@@ -32,8 +36,12 @@ pub enum Command {
     Ingester(Join),
     /// Run a store of a cluster
     Store(Join),
+    /// Follow files, or in Kubernetes pods and events, and send their lines
+    Agent(collect::Agent),
+    /// Send a program's output, from standard input, for as long as it runs
+    Forward(collect::Forward),
     /// Store the lines of files or of standard input
-    Push(Push),
+    Push(collect::Push),
     /// Print the stored lines that match a query, or the values of a metric query
     Query(Query),
     /// Print matching lines as they arrive; resumes by itself after a broken connection
@@ -81,7 +89,7 @@ pub struct Join {
 pub struct Nodes {
     /// A node of the cluster; give several to move on when one fails
     #[arg(long, global = true, value_name = "URL", value_delimiter = ',', display_order = 90)]
-    #[arg(env = "LOGBOOM_ADDR", default_value = "http://127.0.0.1:3100")]
+    #[arg(env = "LOGBOOM_ADDR", default_value = DEFAULT_ADDRESS)]
     pub addr: Vec<Address>,
 }
 
@@ -111,21 +119,6 @@ impl Target {
     pub fn client(&self, retries: u32) -> Result<Client> {
         self.nodes.client(self.tenant.clone(), retries)
     }
-}
-
-#[derive(Debug, Args)]
-pub struct Push {
-    #[command(flatten)]
-    pub target: Target,
-    /// A label for the lines; repeat it for more. Without any: job=<the file's name without its extension>
-    #[arg(long = "label", value_name = "NAME=VALUE", value_parser = label)]
-    pub labels: Vec<(String, String)>,
-    /// How often a batch is tried again before giving up; 0 is endless
-    #[arg(long, value_name = "N", default_value_t = 10)]
-    pub retries: u32,
-    /// The files; - is standard input
-    #[arg(value_name = "FILE", required = true)]
-    pub files: Vec<PathBuf>,
 }
 
 /// Which part of the stored logs is read. Without any of these, all of it is.
@@ -272,11 +265,6 @@ pub struct Inspect {
     /// Also print every entry, as JSON; the report then goes to standard error
     #[arg(long)]
     pub dump: bool,
-}
-
-fn label(text: &str) -> Result<(String, String)> {
-    let pair = text.split_once('=').filter(|(_, value)| !value.is_empty());
-    pair.map(|(name, value)| (name.into(), value.into())).ok_or_else(|| Error::invalid("write it as job=demo"))
 }
 
 fn time(text: &str) -> Result<Timestamp> {

@@ -1,9 +1,10 @@
-//! The `logboom` program: a member of a cluster, or a client of one.
+//! The `logboom` program: a member of a cluster, an agent that feeds one, or a client of one.
 
 mod command;
 mod flags;
 mod member;
 mod output;
+mod process;
 mod watched_file;
 
 use std::io::IsTerminal;
@@ -23,7 +24,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> ExitCode {
     let Flags { log_format, command } = Flags::parse();
     let is_member = matches!(command, Command::Serve(_) | Command::Ingester(_) | Command::Store(_));
-    start_logging(log_format, if is_member { "info" } else { "warn" });
+    start_logging(log_format, if is_member || matches!(command, Command::Agent(_)) { "info" } else { "warn" });
     match run(command, if is_member { Builder::new_multi_thread() } else { Builder::new_current_thread() }) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(error) if error.is::<output::Closed>() => return ExitCode::SUCCESS,
@@ -40,6 +41,8 @@ fn run(command: Command, mut runtime: Builder) -> Result<()> {
             Command::Serve(flags) => member::serve(flags).await,
             Command::Ingester(flags) => member::join(Role::Ingester, flags).await,
             Command::Store(flags) => member::join(Role::Store, flags).await,
+            Command::Agent(flags) => command::agent(flags).await,
+            Command::Forward(flags) => command::forward(flags).await,
             Command::Push(flags) => command::push(flags).await,
             Command::Query(flags) => command::query(flags).await,
             Command::Tail(flags) => command::tail(flags).await,

@@ -2,8 +2,7 @@
 //!
 //! Listening comes first, so that liveness probes are answered however long recovery takes.
 
-use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,19 +14,15 @@ use logboom_model::topology::Role;
 use logboom_model::{Settings, Topology};
 use logboom_server::Server;
 use prometheus_client::registry::Registry;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::net::TcpListener;
 
 use crate::flags::{Join, Serve};
 use crate::output::Output;
+use crate::process::{Signals, listen, listen_everywhere, raise_open_file_limit};
 use crate::watched_file::WatchedFile;
 
 /// Within the 30 seconds that Kubernetes allows by default. All that was acknowledged is on disk whenever it ends.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(19);
-
-/// Connections that may wait to be accepted: enough for every stream to reconnect at once.
-const BACKLOG: u32 = 4096;
 
 /// `logboom serve`
 pub async fn serve(flags: Serve) -> Result<()> {
@@ -87,11 +82,8 @@ struct Process {
 
 impl Process {
     fn start(listener: TcpListener) -> Result<Self> {
-        let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-            tracing::warn!(%error, "cannot raise the limit on open files");
-        }
-        let signals = Signals([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+        raise_open_file_limit();
+        let signals = Signals::catch()?;
         let host = Host::real();
         Ok(Self { server: Server::start(host.clone(), listener), host, signals })
     }
@@ -117,21 +109,6 @@ impl Process {
     }
 }
 
-/// SIGTERM and SIGINT.
-struct Signals([Signal; 2]);
-
-impl Signals {
-    /// Runs `work` until it ends or a signal comes.
-    async fn unless_told<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            output = work => Some(output),
-            _ = terminate.recv() => None,
-            _ = interrupt.recv() => None,
-        }
-    }
-}
-
 fn lock(folder: &Path) -> Result<Arc<dyn Disk>> {
     Ok(Arc::new(OsDisk::lock(folder)?))
 }
@@ -141,32 +118,15 @@ async fn read_settings(path: Option<&Path>) -> Result<(Settings, Option<WatchedF
     WatchedFile::open(path, Settings::parse).await.map(|(settings, file)| (settings, Some(file)))
 }
 
-async fn listen(address: &str) -> Result<TcpListener> {
-    let problem = || format!("cannot listen on {address}");
-    let candidates = tokio::net::lookup_host(address).await.with_context(problem)?;
-    // Clients of `localhost` all try IPv4, and not all try IPv6.
-    bind(candidates.min_by_key(SocketAddr::is_ipv6).with_context(problem)?).with_context(problem)
-}
-
 /// Listens where a topology's entry says. A name other than `localhost` is how others find this member, and may not
 /// resolve yet, so it stands for every interface.
 async fn listen_as(address: &str) -> Result<TcpListener> {
     let named =
         address.rsplit_once(':').filter(|(host, _)| *host != "localhost" && address.parse::<SocketAddr>().is_err());
-    let Some((_, port)) = named else { return listen(address).await };
-    let port = port.parse()?;
-    let listener = bind((Ipv6Addr::UNSPECIFIED, port).into()).or_else(|_| bind((Ipv4Addr::UNSPECIFIED, port).into()));
-    listener.with_context(|| format!("cannot listen on port {port}"))
-}
-
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    if address.is_ipv6() {
-        rustix::net::sockopt::set_ipv6_v6only(&socket, false)?;
+    match named {
+        Some((_, port)) => listen_everywhere(port.parse()?),
+        None => listen(address).await,
     }
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
 }
 
 fn greet(listening: SocketAddr, data_dir: &Path) -> Result<()> {

@@ -18,7 +18,7 @@ async fn a_file_comes_back_byte_for_byte_even_if_its_batches_are_too_large() {
     content.extend((0..2000).flat_map(|number| format!("{number:700}\n").into_bytes()));
     let file = cluster.folder().join("a.log");
     fs::write(&file, &content).unwrap();
-    let pushed = finish(client(&node, &["push", file.to_str().unwrap()]), b"").await;
+    let pushed = finish(client(&node, &["push", "--raw", file.to_str().unwrap()]), b"").await;
     assert!(
         String::from_utf8_lossy(&pushed.stderr).contains("stored 2005 lines (1.3 MiB) as {job=\"a\"}"),
         "{pushed:?}"
@@ -94,14 +94,15 @@ async fn mistakes_fail_with_their_cause() {
     let closed = Port::reserve().unwrap();
     let address = closed.address().to_string();
     for arguments in [&["push", file][..], &["query", JOB], &["tail", JOB], &["status"]] {
-        fails(logboom(&[arguments, &["--addr", &address]].concat()), "cannot connect to http://127.0.0.1:").await;
+        fails(logboom(&[arguments, &["--addr", &address]].concat()), &format!("http://{address}: Connection refused"))
+            .await;
     }
 }
 
 #[tokio::test]
 async fn push_and_tail_carry_on_across_a_kill() {
     let (_cluster, node) = serve("").await;
-    let mut push = client(&node, &["push", "--label", "job=a", "--retries", "0", "-"]).spawn().unwrap();
+    let mut push = client(&node, &["push", "--label", "job=a", "--retry", "{limit: 0}", "-"]).spawn().unwrap();
     let mut tail = client(&node, &["tail", "--since", "1h", "--output", "raw", JOB]).spawn().unwrap();
     let (mut input, mut output) = (push.stdin.take().unwrap(), BufReader::new(tail.stdout.take().unwrap()).lines());
     for (index, line) in numbered(0..4).into_iter().enumerate() {
