@@ -127,7 +127,7 @@ impl Files {
         self.state
             .pending
             .take_if(|pending| pending.checkpointed_at.is_some_and(|at| now.since(Timestamp(at)) > TRUSTED_FOR));
-        self.deliver().await;
+        self.deliver(&orders).await;
         let mut waiting_since = None;
         loop {
             let targets = orders.targets.get();
@@ -145,7 +145,7 @@ impl Files {
                 {
                     waiting_since = None;
                     self.seal().await;
-                    self.deliver().await;
+                    self.deliver(&orders).await;
                 }
             }
             let replaced = !std::mem::take(&mut self.reading.finished).is_empty() && !all_begun;
@@ -220,18 +220,21 @@ impl Files {
     }
 
     /// Sends the pending batch, and only then moves the marks.
-    async fn deliver(&mut self) {
+    async fn deliver(&mut self, orders: &Orders) {
         let Some(Pending { key, body, reached, .. }) = &self.state.pending else { return };
         let Context { client, host, metrics, .. } = &*self.context;
         let targets: BTreeMap<_, _> =
             self.reading.all().map(|follower| (follower.target.id().to_string(), follower.target.clone())).collect();
         let entries = reached.values().map(|(_, entries)| entries).sum();
-        let note = |error: &Error| targets.values().for_each(|target| target.set_send_error(Some(error)));
+        // A failing push also holds up the targets that have no follower yet, which after a restart are all.
+        let show = |error: Option<&Error>| {
+            targets.values().chain(orders.targets.get().iter()).for_each(|target| target.set_send_error(error));
+        };
         if !body.is_empty() {
-            match client.deliver(key, body, note).await {
+            match client.deliver(key, body, |error| show(Some(error))).await {
                 Ok(pushed) => {
                     metrics.note_push(&pushed, entries, host.now());
-                    targets.values().for_each(|target| target.set_send_error(None));
+                    show(None);
                     let delivered = reached.iter().filter_map(|(id, (_, entries))| Some((targets.get(id)?, *entries)));
                     delivered.for_each(|(target, entries)| {
                         target.note_delivery(entries, host.now(), pushed.refused.clone())
