@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use logboom_harness::{Member, Rows, success};
+use logboom_harness::{Member, Rows, success, wait_for};
 use logboom_host::Host;
 use reqwest::{RequestBuilder, Response};
 use serde_json::{Value, json};
@@ -53,6 +53,16 @@ pub async fn lines_of(request: RequestBuilder) -> Vec<String> {
 /// All lines with the label `job`, oldest first.
 pub async fn stored(node: &Member, job: &str) -> Vec<String> {
     lines_of(ask(node, "/api/v1/query?limit=0", &format!("{{job={job:?}}}"))).await
+}
+
+/// Waits until the lines with the label `job` are exactly `want`.
+pub async fn until_stored(node: &Member, job: &str, want: &[impl AsRef<str>]) {
+    let arrived = wait_for("the lines", || async {
+        let lines = stored(node, job).await;
+        anyhow::ensure!(lines.iter().eq(want.iter().map(AsRef::as_ref)), "{lines:?}");
+        Ok(())
+    });
+    arrived.await.unwrap();
 }
 
 pub async fn text(request: RequestBuilder) -> String {

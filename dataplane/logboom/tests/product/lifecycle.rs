@@ -10,7 +10,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 use crate::http::{SECOND, an_hour_ago, ask, plain, push_entries, push_lines, refused, stored, text};
-use crate::program::{fails, logboom, serve, settings, soon};
+use crate::program::{fails, logboom, serve, settings, soon, words};
 use crate::stream;
 
 #[tokio::test]
@@ -68,7 +68,7 @@ async fn a_start_that_cannot_work_says_why() {
         ("store --name t --topology pair.yaml --data-dir d", "no member \"t\"; its stores are s"),
         ("store --name i --topology pair.yaml --data-dir d", "run `logboom ingester`"),
     ] {
-        let mut command = logboom(&line.split(' ').collect::<Vec<_>>());
+        let mut command = words(line);
         command.current_dir(cluster.folder());
         fails(command, want).await;
     }

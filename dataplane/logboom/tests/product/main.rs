@@ -2,9 +2,13 @@
 
 #![expect(clippy::unwrap_used, reason = "the helpers of tests fail as tests do")]
 
+mod agent;
 mod cluster;
 mod commands;
+mod delivery;
 mod export;
+mod files;
+mod gateway;
 mod http;
 mod lifecycle;
 mod loki;

@@ -29,6 +29,11 @@ pub fn logboom(arguments: &[&str]) -> Command {
     command
 }
 
+/// The binary with the arguments of `line`, none of which has a space.
+pub fn words(line: &str) -> Command {
+    logboom(&line.split(' ').collect::<Vec<_>>())
+}
+
 /// A client command aimed at `node`.
 pub fn client(node: &Member, arguments: &[&str]) -> Command {
     let mut command = logboom(arguments);
@@ -50,6 +55,14 @@ pub async fn printed(command: Command) -> String {
     let output = finish(command, b"").await;
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
+}
+
+/// The standard error of a command that must succeed on `input`.
+pub async fn told(command: Command, input: &[u8]) -> String {
+    let output = finish(command, input).await;
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success(), "{said}");
+    said
 }
 
 /// Runs a command that must fail, saying `want`.

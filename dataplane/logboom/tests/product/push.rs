@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use crate::http::{SECOND, an_hour_ago, ask, lines_of, loki_json, plain, push_lines, refused, rows, stored};
 use crate::program::{serve, soon};
 
-fn encoded(encoding: &str, plain: &[u8]) -> Vec<u8> {
+pub fn encoded(encoding: &str, plain: &[u8]) -> Vec<u8> {
     let mut body = Vec::new();
     match encoding {
         "gzip" => GzEncoder::new(plain, Compression::fast()).read_to_end(&mut body).unwrap(),
