@@ -1,5 +1,6 @@
 //! The benchmarks behind `bench/run`. They drive real processes over HTTP, check every answer, and print Markdown.
 
+mod agent;
 mod compare;
 mod figures;
 mod push;
@@ -12,16 +13,19 @@ use clap::Parser;
 /// Logboom's benchmarks.
 #[derive(Parser)]
 enum Benchmark {
-    /// Ingest, compression and queries, beside VictoriaLogs. `bench/run streams` measures streams instead.
+    /// Ingest, compression and queries, beside VictoriaLogs. See also `bench/run streams` and `bench/run agent`.
     Compare(compare::Options),
     /// The latency and the cost of streams, on three ingesters and three stores.
     Streams(streams::Options),
+    /// The speed and the memory of the agent, on container log files.
+    Agent(agent::Options),
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let report = match Benchmark::parse() {
         Benchmark::Compare(options) => compare::run(&options).await?,
+        Benchmark::Agent(options) => agent::run(&options).await?,
         Benchmark::Streams(options) => streams::run(&options).await?,
     };
     println!("{}\n\n{report}", figures::hardware()?);

@@ -146,10 +146,8 @@ impl Member {
 
     /// Sends SIGTERM, and waits for its end.
     pub async fn terminate(&self) -> Result<ExitStatus> {
-        let mut process = self.process.lock().take().with_context(|| format!("{} is not started", self.name))?;
-        process.signal(Signal::TERM)?;
-        let ended = || std::future::ready(process.exit_status().and_then(|status| status.context("it still runs")));
-        wait_for(&format!("{} to shut down", self.name), ended).await
+        let process = self.process.lock().take().with_context(|| format!("{} is not started", self.name))?;
+        process.terminate().await.with_context(|| self.name.clone())
     }
 
     /// Kills it, starts it again, and waits until it is ready.

@@ -10,6 +10,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::wait_for;
+
 /// A running program. Dropping it kills it.
 #[derive(Debug)]
 pub struct Process {
@@ -61,6 +63,13 @@ impl Process {
             end(&mut self.watchdog);
         }
         Ok(status)
+    }
+
+    /// Sends SIGTERM, and waits for its end.
+    pub async fn terminate(mut self) -> Result<ExitStatus> {
+        self.signal(Signal::TERM)?;
+        let ended = || std::future::ready(self.exit_status().and_then(|status| status.context("it still runs")));
+        wait_for("a shutdown", ended).await
     }
 
     /// Sends a signal. Fails if the process has ended.
@@ -128,7 +137,6 @@ pub fn folder_size(path: &Path) -> Result<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wait_for;
 
     fn sleeper(folder: &Path) -> Process {
         Process::spawn(Command::new("sleep").arg("600"), &folder.join("log")).unwrap()

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use logboom_harness::Cluster;
+use logboom_model::Settings;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::{Options, expect_line, open, push_paced, push_request};
@@ -18,7 +19,7 @@ const LABELS: &str = r#"{app="probe"}"#;
 
 pub async fn measure(options: &Options, workload: &Workload) -> Result<String> {
     eprintln!("latency");
-    let cluster = options.cluster().await?;
+    let cluster = options.cluster(&Settings::default()).await?;
     let idle = sample(&cluster, "none".to_owned()).await?;
     let loaded = tokio::select! {
         row = sample(&cluster, format!("{LOAD_MEGABYTES_PER_SECOND} MB/s")) => row?,

@@ -1,6 +1,6 @@
 //! What streams cost, on three ingesters and three stores with three copies.
 //!
-//! Every run gets a new cluster, and runs with and without streams take turns, so that noise falls on both.
+//! Runs with and without streams take turns, so that noise falls on both.
 
 mod latency;
 mod stall;
@@ -60,8 +60,8 @@ pub async fn run(options: &Options) -> Result<String> {
 }
 
 impl Options {
-    async fn cluster(&self) -> Result<Cluster> {
-        Cluster::start(&self.logboom, Shape::THREE_AND_THREE, &Settings::default()).await
+    async fn cluster(&self, settings: &Settings) -> Result<Cluster> {
+        Cluster::start(&self.logboom, Shape::THREE_AND_THREE, settings).await
     }
 }
 

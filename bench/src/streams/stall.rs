@@ -1,9 +1,12 @@
 //! The memory that the cluster spends on a match-all stream whose reader does not read.
+//!
+//! Every run gets a new cluster, because a process seldom gives memory back.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use logboom_harness::Cluster;
+use logboom_model::{ByteSize, Period, Settings};
 use tokio::time::interval;
 
 use super::{Options, next_line, open, push_paced};
@@ -14,10 +17,15 @@ const MEGABYTES_PER_SECOND: u32 = 40;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
 
 pub async fn measure(options: &Options, workload: &Workload) -> Result<String> {
+    // With the default settings the stores' buffers come and go by more than is to be measured.
+    let mut settings = Settings::default();
+    settings.ingester.segment_size = ByteSize::mib(1);
+    settings.store.segment_size = ByteSize::mib(1);
+    settings.store.repair_interval = Period::secs(24 * 3600);
     let (mut without, mut with) = (Vec::new(), Vec::new());
     for round in 1..=options.rounds {
-        let alone = resident_under_load(&options.cluster().await?, workload).await?;
-        let cluster = options.cluster().await?;
+        let alone = resident_under_load(&options.cluster(&settings).await?, workload).await?;
+        let cluster = options.cluster(&settings).await?;
         let mut rows = open(&cluster.member("store-0"), r#"{app=~".+"}"#).await?;
         let stalled = resident_under_load(&cluster, workload).await?;
         eprintln!("stall, round {round}: {alone:.0} MB without the stream, {stalled:.0} MB with it");

@@ -29,7 +29,7 @@ const APPS: [(&str, &str, Format, usize); 30] = [
 impl Workload {
     /// About `megabytes` of lines, rounded up to a body from every node.
     pub fn generate(seed: u64, megabytes: usize) -> Result<Self> {
-        let mut author = Author { random: Rng::with_seed(seed), next_trace_id: None };
+        let mut author = Author::new(seed);
         let needle = author.trace_id();
         let mut workload = Self::empty(Probes { needle: needle.clone(), phrase: PHRASE.into(), regex: REGEX.into() })?;
         let nodes: Vec<_> = (0..NODES).map(|node| pod_labels(node, &mut author.random)).collect();
@@ -81,7 +81,7 @@ mod tests {
 
     #[test]
     fn lines_are_as_long_as_the_shares_assume() {
-        let mut author = Author { random: Rng::with_seed(1), next_trace_id: None };
+        let mut author = Author::new(1);
         for format in [Json, Nginx, Logfmt, Text] {
             let mean = (0..5000).map(|_| author.line(format, Timestamp::UNIX_EPOCH).len()).sum::<usize>() / 5000;
             assert!(mean.abs_diff(format.typical_bytes()) <= 2, "{format:?}: {mean}");
@@ -91,7 +91,7 @@ mod tests {
     #[test]
     fn the_seed_decides_the_lines() {
         let lines = |seed| {
-            let mut author = Author { random: Rng::with_seed(seed), next_trace_id: None };
+            let mut author = Author::new(seed);
             [Json, Nginx, Logfmt, Text].map(|format| author.line(format, Timestamp::UNIX_EPOCH))
         };
         assert_eq!(lines(1), lines(1));

@@ -50,6 +50,17 @@ pub struct Author {
 }
 
 impl Author {
+    pub fn new(seed: u64) -> Self {
+        Self { random: Rng::with_seed(seed), next_trace_id: None }
+    }
+
+    /// A line of any format. About half of the bytes are JSON.
+    pub fn any_line(&mut self, time: Timestamp) -> String {
+        use Format::*;
+        let format = [Json, Json, Nginx, Logfmt, Text, Text][self.random.usize(..6)];
+        self.line(format, time)
+    }
+
     pub fn line(&mut self, format: Format, time: Timestamp) -> String {
         match format {
             Format::Json => self.json(time),

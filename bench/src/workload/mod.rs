@@ -8,6 +8,7 @@ mod truth;
 use anyhow::Result;
 use bytes::Bytes;
 
+pub use lines::Author;
 pub use truth::{JSON_APP, NEWEST, Probes, Truth};
 
 use crate::push::{self, NANOS_PER_SECOND, Stream};
