@@ -5,45 +5,43 @@
 
 use std::sync::{Arc, OnceLock};
 
-use aho_corasick::AhoCorasick;
 use bytes::Bytes;
 use logboom_logql::LogQuery;
 use logboom_model::codec::Wire;
 use logboom_model::{Batch, Entries, RowList, Stamp};
 use logboom_segment::scan::{match_batch, selects};
 
+use super::literals::Literals;
+use super::selectors::Selectors;
+
 /// With fewer queries than this that have literals, a search for each is faster than one pass for all.
 const SHARED_PASS_FROM: usize = 16;
 
-/// Only so much of a literal goes into the shared pass, which bounds its memory.
-const MAX_LITERAL_BYTES: usize = 32;
-
 pub(crate) struct Matcher {
     queries: Vec<(Arc<str>, LogQuery)>,
-    literals: OnceLock<Option<Literals>>,
+    index: OnceLock<Index>,
 }
 
-struct Literals {
-    searcher: AhoCorasick,
-    /// For each pattern, its query.
-    owners: Vec<usize>,
+/// It knows each query by its place.
+struct Index {
+    selectors: Selectors,
+    literals: Option<Literals>,
 }
 
 impl Matcher {
     pub fn new(queries: Vec<(Arc<str>, LogQuery)>) -> Self {
-        Self { queries, literals: OnceLock::new() }
+        Self { queries, index: OnceLock::new() }
     }
 
     /// Whether [`Self::run`] has done its slow first part.
     pub fn is_compiled(&self) -> bool {
-        self.literals.get().is_some()
+        self.index.get().is_some()
     }
 
     /// For each query with matches, its rows as a [`RowList`], or `None` if they would take more than `max_bytes`.
     pub fn run(&self, stamp: Stamp, batch: &Batch, max_bytes: usize) -> Vec<(Arc<str>, Option<Bytes>)> {
-        let literals = self.literals.get_or_init(|| self.compile());
-        let is_candidate = |query: &LogQuery| batch.runs().iter().any(|run| selects(query.selector(), &run.labels));
-        let mut candidates: Vec<_> = (0..self.queries.len()).filter(|at| is_candidate(&self.queries[*at].1)).collect();
+        let Index { selectors, literals } = self.index.get_or_init(|| self.compile());
+        let mut candidates = selectors.taking(batch.runs().iter().map(|run| &run.labels));
         if candidates.is_empty() {
             return Vec::new();
         }
@@ -56,10 +54,7 @@ impl Matcher {
             literals.as_ref().filter(|_| candidates.iter().copied().filter(has_literals).count() >= SHARED_PASS_FROM)
         {
             let mut present = vec![false; self.queries.len()];
-            literals
-                .searcher
-                .find_overlapping_iter(entries.lines.bytes())
-                .for_each(|hit| present[literals.owners[hit.pattern()]] = true);
+            literals.search(entries.lines.bytes(), |at| present[at] = true);
             candidates.retain(|at| present[*at] || !has_literals(at));
         }
         let matches = candidates.into_iter().filter_map(|at| {
@@ -76,16 +71,14 @@ impl Matcher {
         matches.collect()
     }
 
-    fn compile(&self) -> Option<Literals> {
-        let clauses = self
-            .queries
-            .iter()
-            .enumerate()
-            .filter_map(|(at, (_, query))| Some((at, query.prefilter().clauses().first()?)));
-        let patterns = clauses
-            .flat_map(|(at, clause)| clause.iter().map(move |text| (at, &text[..text.len().min(MAX_LITERAL_BYTES)])));
-        let (owners, patterns): (Vec<_>, Vec<_>) = patterns.unzip();
-        let searcher = (owners.len() >= SHARED_PASS_FROM).then(|| AhoCorasick::new(patterns).ok()).flatten()?;
-        Some(Literals { searcher, owners })
+    fn compile(&self) -> Index {
+        let queries = || self.queries.iter().map(|(_, query)| query);
+        let clauses = queries().enumerate().filter_map(|(at, query)| Some((at, query.prefilter().clauses().first()?)));
+        let literals: Vec<_> =
+            clauses.flat_map(|(at, clause)| clause.iter().map(move |text| (at, &text[..]))).collect();
+        Index {
+            selectors: Selectors::new(queries().map(LogQuery::selector)),
+            literals: (literals.len() >= SHARED_PASS_FROM).then(|| Literals::new(literals.into_iter())).flatten(),
+        }
     }
 }

@@ -3,7 +3,9 @@
 //! Nothing here ever waits for a subscriber, and nothing is skipped in silence: a subscriber that falls behind, or
 //! for which the matcher does, has its subscription ended, and catches up from storage.
 
+mod literals;
 mod matcher;
+mod selectors;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
