@@ -12,6 +12,15 @@ replicas: 1
 # Such as `debug` or `info,kube=debug`.
 logLevel: info,kube_runtime=warn
 
+# The only namespaces whose LogClusters, scrape configs and pods are served. Empty means all.
+watchNamespaces: []
+webhook:
+  # Injects sidecars into the pods that ask for one.
+  enabled: true
+crds:
+  # Helm never upgrades definitions, so the operator brings them up to its own version when it takes the lead.
+  upgrade: true
+
 resources:
   requests:
     cpu: 10m
@@ -20,3 +29,49 @@ resources:
     memory: 256Mi
 nodeSelector: {}
 tolerations: []
+
+# A LogCluster in the release's namespace. `helm uninstall` deletes it and keeps its claims.
+cluster:
+  enabled: false
+  name: logs
+  # Its spec, such as `{retention: {period: 90d}}`.
+  spec: {}
+  # Also collect every pod's logs, and Kubernetes events, into it.
+  collect: true
+
+# These two need the Prometheus Operator's definitions. `labels` are for your Prometheus to select them by.
+podMonitors:
+  enabled: false
+  labels: {}
+  interval: 30s
+alerts:
+  enabled: false
+  labels: {}
+  # The names of alerts to leave out.
+  disabled: []
+
+# Ingress rules for the operator and for the cluster above. Each list holds NetworkPolicy peers.
+networkPolicies:
+  enabled: false
+  # Who may push and query, such as Grafana and shippers. The cluster's own agents always may.
+  clients: []
+  # Who may scrape metrics. Members and agents serve their whole API on the same port.
+  monitoring: []
+  # Whether any pod labelled as having an injected sidecar may reach the ingesters.
+  sidecars: true
+  # Where the API server calls the webhook from. Empty means anywhere.
+  apiServer: []
+
+# ConfigMaps for Grafana's sidecars to load.
+grafana:
+  # Where the sidecars look. Empty means the release's namespace.
+  namespace: ""
+  # For the cluster above.
+  dataSource:
+    enabled: false
+    labels:
+      grafana_datasource: "1"
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"

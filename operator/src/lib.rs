@@ -6,6 +6,7 @@
 
 pub mod api;
 pub mod controller;
+mod injector;
 mod manifests;
 mod observed;
 mod plan;

@@ -11,7 +11,10 @@ use tracing_subscriber::EnvFilter;
 #[command(version)]
 struct Flags {
     #[command(flatten)]
-    options: Options,
+    options: Option<Options>,
+    /// Only ask this URL, and exit with 0 if it answers with a success. `helm test` uses it.
+    #[arg(long, exclusive = true, value_name = "URL")]
+    probe: Option<String>,
     /// What is logged, such as `debug` or `info,kube=debug`.
     #[arg(long, default_value = "info,kube_runtime=warn", value_name = "FILTER")]
     log_level: String,
@@ -19,7 +22,11 @@ struct Flags {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
-    let Flags { options, log_level } = Flags::parse();
+    let Flags { options, probe, log_level } = Flags::parse();
+    if let Some(url) = probe {
+        return controller::probe(&url).await;
+    }
+    let options = options.context("--member-image and --identity are needed")?;
     let filter = EnvFilter::try_new(&log_level).with_context(|| format!("--log-level {log_level:?}"))?;
     tracing_subscriber::fmt().json().flatten_event(true).with_span_list(false).with_env_filter(filter).init();
 

@@ -1,16 +1,19 @@
 //! What exists of one cluster, cut down to what planning needs.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
-use logboom_model::Topology;
+use logboom_model::agent::{Pool, Report};
 use logboom_model::status::ClusterStatus;
 use logboom_model::topology::Role;
+use logboom_model::{ByteSize, Topology};
 
-use crate::manifests::names::{CONFIG_DIGEST, Child, DRAINED, REPLICATION_FACTOR, Seat};
+use crate::api::{LogScrapeConfigStatus, Reason};
+use crate::manifests::names::{CONFIG_DIGEST, Child, DRAINED, Seat};
 
 /// One cluster at one moment.
 #[derive(Debug, Clone, Default)]
@@ -24,6 +27,13 @@ pub struct Observed {
     pub claims: BTreeMap<Seat, Claim>,
     /// What each member with a ready pod says of the cluster, or why it said nothing.
     pub views: BTreeMap<Seat, Result<ClusterStatus, String>>,
+    /// The published pool, unless it is missing or spoilt.
+    pub pool: Option<Pool>,
+    pub scrapers: Option<Set>,
+    /// By the name of the pod.
+    pub agents: BTreeMap<String, Agent>,
+    /// Those that name this cluster, admitted or not.
+    pub configs: Vec<ScrapeConfig>,
 }
 
 impl Observed {
@@ -33,12 +43,57 @@ impl Observed {
     }
 }
 
-/// One tier's StatefulSet.
+/// A scraper or a node agent.
+#[derive(Debug, Clone)]
+pub struct Agent {
+    /// A scraper's ordinal. A node agent has none.
+    pub ordinal: Option<u32>,
+    /// What it calls itself: its pod's name, or its node's.
+    pub member: String,
+    pub pod: Pod,
+    /// Only while its pod is ready.
+    pub address: Option<IpAddr>,
+    /// What it says, or why it said nothing, if it has an address.
+    pub report: Option<Result<Report, String>>,
+}
+
+impl Agent {
+    pub fn is_ready(&self) -> bool {
+        self.pod.stage == Stage::Ready
+    }
+
+    pub fn answer(&self) -> Option<&Report> {
+        self.report.as_ref()?.as_ref().ok()
+    }
+}
+
+/// A `LogScrapeConfig`, without what only agents read.
+#[derive(Debug, Clone, Default)]
+pub struct ScrapeConfig {
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+    pub generation: i64,
+    /// Whether it asks for events, which only scrapers read.
+    pub has_events: bool,
+    pub status: LogScrapeConfigStatus,
+}
+
+impl ScrapeConfig {
+    /// What agents call it.
+    pub fn key(&self) -> String {
+        format!("{}/{}", self.namespace, self.name)
+    }
+}
+
+/// A StatefulSet.
 #[derive(Debug, Clone)]
 pub struct Set {
     pub replicas: u32,
     /// The revision of its template, once the StatefulSet controller has seen that template.
     pub revision: Option<String>,
+    /// The size in its claim template.
+    pub volume: Option<ByteSize>,
 }
 
 impl From<&StatefulSet> for Set {
@@ -47,11 +102,12 @@ impl From<&StatefulSet> for Set {
         Self {
             replicas: set.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(0).unsigned_abs(),
             revision: status.and_then(|status| status.update_revision.clone()),
+            volume: set.spec.as_ref().and_then(|spec| requested_size(spec.volume_claim_templates.as_ref()?.first()?)),
         }
     }
 }
 
-/// One member's pod.
+/// The pod of a member or of an agent.
 #[derive(Debug, Clone)]
 pub struct Pod {
     pub uid: String,
@@ -68,9 +124,30 @@ pub enum Stage {
     /// It has no node. The scheduler may have said why.
     Unscheduled(Option<String>),
     /// It has a node and is not ready. The kubelet may have said why.
-    Unready(Option<String>),
+    Unready(Option<Obstacle>),
     Ready,
     Terminating,
+}
+
+/// Why a container does not run, in words that stay the same while the kubelet tries again.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Obstacle {
+    pub reason: Reason,
+    pub words: String,
+}
+
+impl Stage {
+    /// What is wrong with a pod that is not ready, to follow its name.
+    pub fn complaint(&self) -> Option<String> {
+        Some(match self {
+            Self::Ready => return None,
+            Self::Terminating => "is shutting down".to_owned(),
+            Self::Unscheduled(None) => "waits for a node".to_owned(),
+            Self::Unscheduled(Some(why)) => format!("cannot be scheduled: {why}"),
+            Self::Unready(Some(obstacle)) => format!("does not run: {}", obstacle.words),
+            Self::Unready(None) => "is not ready".to_owned(),
+        })
+    }
 }
 
 impl Pod {
@@ -98,21 +175,25 @@ impl Pod {
     }
 }
 
-/// Why a container does not run, in words that stay the same while the kubelet tries again.
-fn obstacle(container: &core::ContainerStatus) -> Option<String> {
+fn obstacle(container: &core::ContainerStatus) -> Option<Obstacle> {
     let state = container.state.as_ref().filter(|state| state.running.is_none())?;
     let waiting = state.waiting.as_ref();
     let exit = state.terminated.as_ref().or_else(|| container.last_state.as_ref()?.terminated.as_ref());
-    match (waiting.and_then(|waiting| waiting.reason.as_deref()), exit) {
-        (Some("ErrImagePull" | "ImagePullBackOff"), _) => Some(format!("image {} cannot be pulled", container.image)),
-        (Some("ContainerCreating"), _) | (None, None) => None,
+    let said = |reason: &str| waiting.and_then(|waiting| waiting.message.clone()).unwrap_or_else(|| reason.into());
+    let (reason, words) = match (waiting.and_then(|waiting| waiting.reason.as_deref()), exit) {
+        (Some("ErrImagePull" | "ImagePullBackOff"), _) => {
+            (Reason::ImageUnavailable, format!("image {} cannot be pulled", container.image))
+        }
+        (Some("ContainerCreating"), _) | (None, None) => return None,
         (Some("CrashLoopBackOff") | None, Some(exit)) => {
             let reason = exit.reason.as_deref().unwrap_or("no reason given");
             let detail = exit.message.as_deref().unwrap_or("see `kubectl logs --previous`");
-            Some(format!("it exited with code {} ({reason}), {detail}", exit.exit_code))
+            (Reason::CrashLooping, format!("it exited with code {} ({reason}), {detail}", exit.exit_code))
         }
-        (Some(reason), _) => Some(waiting.and_then(|waiting| waiting.message.clone()).unwrap_or_else(|| reason.into())),
-    }
+        (Some(reason @ ("InvalidImageName" | "ErrImageNeverPull")), _) => (Reason::ImageUnavailable, said(reason)),
+        (Some(reason), _) => (Reason::MemberUnavailable, said(reason)),
+    };
+    Some(Obstacle { reason, words })
 }
 
 /// One member's claim, which may have outlived the member.
@@ -120,17 +201,28 @@ fn obstacle(container: &core::ContainerStatus) -> Option<String> {
 pub struct Claim {
     pub bound: bool,
     pub drained: bool,
-    pub replication_factor: Option<u32>,
+    /// The UID of the LogCluster that it is deleted with.
+    pub deleted_with: Option<String>,
+    pub requested: Option<ByteSize>,
+    /// The size of its volume, once it has one.
+    pub capacity: Option<ByteSize>,
 }
 
 impl From<&core::PersistentVolumeClaim> for Claim {
     fn from(claim: &core::PersistentVolumeClaim) -> Self {
+        let owner = claim.owner_references().iter().find(|owner| owner.kind == "LogCluster");
         Self {
             bound: claim.spec.as_ref().is_some_and(|spec| spec.volume_name.is_some()),
             drained: claim.annotations().get(DRAINED).is_some_and(|drained| drained == "true"),
-            replication_factor: claim.annotations().get(REPLICATION_FACTOR).and_then(|factor| factor.parse().ok()),
+            deleted_with: owner.map(|owner| owner.uid.clone()),
+            requested: requested_size(claim),
+            capacity: claim.status.as_ref().and_then(|status| status.capacity.as_ref()?.get("storage")?.0.parse().ok()),
         }
     }
+}
+
+fn requested_size(claim: &core::PersistentVolumeClaim) -> Option<ByteSize> {
+    claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.parse().ok()
 }
 
 #[cfg(test)]
@@ -170,7 +262,7 @@ mod tests {
             ("waiting: {reason: InvalidImageName, message: bad name}", "", Some("bad name")),
         ] {
             let container = yaml::parse(&format!("image: a:1\nstate: {{{state}}}\n{last}")).unwrap();
-            assert_eq!(obstacle(&container).as_deref(), want, "{state}");
+            assert_eq!(obstacle(&container).map(|it| it.words).as_deref(), want, "{state}");
         }
     }
 }

@@ -2,6 +2,8 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    logboom.dev/definition-digest: e45f7a6df206c4d8
   name: logclusters.logboom.dev
 spec:
   group: logboom.dev
@@ -21,6 +23,9 @@ spec:
     - jsonPath: .status.stores
       name: Stores
       type: string
+    - jsonPath: .status.stored
+      name: Stored
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Progressing")].reason
       name: State
       type: string
@@ -38,6 +43,7 @@ spec:
         properties:
           spec:
             default:
+              claimPolicy: Retain
               disk:
                 reserve: 256Mi
               ingester:
@@ -59,6 +65,9 @@ spec:
                 maxQueryMemory: 128Mi
                 maxSeries: 100000
                 queryTimeout: 1m
+              nodeAgent:
+                enabled: false
+              paused: false
               replicationFactor: 3
               retention:
                 period: 30d
@@ -69,6 +78,9 @@ spec:
                 max: 5s
                 min: 100ms
                 resetAfter: 1m
+              scraper:
+                replicas: 2
+                reshardInterval: 1m
               store:
                 repairInterval: 10s
                 repairRate: 64Mi
@@ -81,6 +93,13 @@ spec:
                   size: 50Gi
             description: The cluster that is wanted. Every field has a default.
             properties:
+              claimPolicy:
+                default: Retain
+                description: 'What becomes of the claims when the cluster is deleted: `Retain` keeps them, `Delete` deletes them and the logs.'
+                enum:
+                - Retain
+                - Delete
+                type: string
               disk:
                 default:
                   reserve: 256Mi
@@ -128,6 +147,10 @@ spec:
                   takeoverAfter: 30s
                 description: The members that take pushes and hold them until the stores have them.
                 properties:
+                  affinity:
+                    description: A pod's `affinity`, passed on as it is.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   keyWindow:
                     default: 10m
                     description: How long a retried push is recognised.
@@ -151,6 +174,26 @@ spec:
                     maximum: 64
                     minimum: 1
                     type: integer
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that its node must have.
+                    type: object
+                  podAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: More annotations for it.
+                    type: object
+                  podLabels:
+                    additionalProperties:
+                      type: string
+                    description: More labels for it. The operator's own cannot be replaced.
+                    type: object
+                  priorityClassName:
+                    description: Its priority class.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
                   replicas:
                     default: 3
                     description: How many members there are. When it is lowered, each one that goes is drained first.
@@ -159,7 +202,7 @@ spec:
                     minimum: 1
                     type: integer
                   resources:
-                    description: Each member's processor time and memory. Left out, it requests `100m` and `256Mi` and has no limits.
+                    description: Each pod's processor time and memory. Left out, a member requests `100m` and `256Mi`, an agent `20m` and `32Mi`, and neither has limits.
                     properties:
                       limits:
                         description: The most that it may use.
@@ -224,19 +267,19 @@ spec:
                   storage:
                     default:
                       size: 5Gi
-                    description: Each member's volume. Its claim outlives both the member and the cluster.
+                    description: Each member's volume. Its claim outlives the member.
                     properties:
                       size:
                         default: 5Gi
-                        description: Its size.
+                        description: Its size. It can be raised, if the storage class can expand volumes, and never lowered.
                         maxLength: 24
                         pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
                         type: string
                         x-kubernetes-validations:
                         - message: a volume needs at least 1Gi
                           rule: quantity('1Gi').compareTo(quantity(self)) <= 0
-                        - message: a volume's size cannot be changed
-                          rule: quantity(self).compareTo(quantity(oldSelf)) == 0
+                        - message: a volume cannot shrink
+                          rule: quantity(oldSelf).compareTo(quantity(self)) <= 0
                       storageClassName:
                         description: Its storage class. Left out, it is the default class.
                         maxLength: 253
@@ -252,6 +295,30 @@ spec:
                     maxLength: 24
                     pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
                     type: string
+                  tolerations:
+                    description: Taints that it puts up with. Without any, a node agent puts up with all.
+                    items:
+                      description: A pod's toleration.
+                      properties:
+                        effect:
+                          description: '`NoSchedule`, `PreferNoSchedule` or `NoExecute`. Left out, any.'
+                          type: string
+                        key:
+                          description: The taint's key. Left out, any.
+                          type: string
+                        operator:
+                          description: '`Equal` or `Exists`.'
+                          type: string
+                        tolerationSeconds:
+                          description: How long the pod stays on a node that has a `NoExecute` taint.
+                          format: int64
+                          type: integer
+                        value:
+                          description: The taint's value, for `Equal`.
+                          type: string
+                      type: object
+                    maxItems: 64
+                    type: array
                 type: object
                 x-kubernetes-validations:
                 - message: maxBacklog must fit in storage.size
@@ -356,6 +423,113 @@ spec:
                 x-kubernetes-validations:
                 - message: maxPushMemory must be at least maxBodySize
                   rule: quantity(self.maxBodySize).compareTo(quantity(self.maxPushMemory)) <= 0
+              nodeAgent:
+                default:
+                  enabled: false
+                description: The agents that read pods' logs from each node's files, for volumes too large for the API server.
+                properties:
+                  affinity:
+                    description: A pod's `affinity`, passed on as it is.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  enabled:
+                    default: false
+                    description: Has pods' logs read from the kubelets' files, and no longer through the API server. These pods run as root and mount host paths, so the cluster's namespace must allow the `privileged` Pod Security level.
+                    type: boolean
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that its node must have.
+                    type: object
+                  podAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: More annotations for it.
+                    type: object
+                  podLabels:
+                    additionalProperties:
+                      type: string
+                    description: More labels for it. The operator's own cannot be replaced.
+                    type: object
+                  priorityClassName:
+                    description: Its priority class.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  resources:
+                    description: Each pod's processor time and memory. Left out, a member requests `100m` and `256Mi`, an agent `20m` and `32Mi`, and neither has limits.
+                    properties:
+                      limits:
+                        description: The most that it may use.
+                        properties:
+                          cpu:
+                            description: Cores, such as `2` or `500m`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Bytes, such as `512Mi` or `1.5Gi`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        description: What is set aside for it.
+                        properties:
+                          cpu:
+                            description: Cores, such as `2` or `500m`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Bytes, such as `512Mi` or `1.5Gi`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: requests.cpu must be at most limits.cpu
+                      rule: '!has(self.requests) || !has(self.limits) || !has(self.requests.cpu) || !has(self.limits.cpu) || quantity(string(self.requests.cpu)).compareTo(quantity(string(self.limits.cpu))) <= 0'
+                    - message: requests.memory must be at most limits.memory
+                      rule: '!has(self.requests) || !has(self.limits) || !has(self.requests.memory) || !has(self.limits.memory) || quantity(string(self.requests.memory)).compareTo(quantity(string(self.limits.memory))) <= 0'
+                  tolerations:
+                    description: Taints that it puts up with. Without any, a node agent puts up with all.
+                    items:
+                      description: A pod's toleration.
+                      properties:
+                        effect:
+                          description: '`NoSchedule`, `PreferNoSchedule` or `NoExecute`. Left out, any.'
+                          type: string
+                        key:
+                          description: The taint's key. Left out, any.
+                          type: string
+                        operator:
+                          description: '`Equal` or `Exists`.'
+                          type: string
+                        tolerationSeconds:
+                          description: How long the pod stays on a node that has a `NoExecute` taint.
+                          format: int64
+                          type: integer
+                        value:
+                          description: The taint's value, for `Equal`.
+                          type: string
+                      type: object
+                    maxItems: 64
+                    type: array
+                type: object
+              paused:
+                default: false
+                description: Stops the operator from changing anything of this cluster. Its status is still kept up.
+                type: boolean
               replicationFactor:
                 default: 3
                 description: How many copies of each line are kept. With 3, any one member of each tier may be away.
@@ -363,9 +537,6 @@ spec:
                 maximum: 9
                 minimum: 1
                 type: integer
-                x-kubernetes-validations:
-                - message: replicationFactor cannot be changed
-                  rule: self == oldSelf
               retention:
                 default:
                   period: 30d
@@ -463,6 +634,129 @@ spec:
                 x-kubernetes-validations:
                 - message: retry.min must be at most retry.max
                   rule: self.max.matches('[dwy]') || !self.min.matches('[dwy]') && duration(self.min) <= duration(self.max)
+              scraper:
+                default:
+                  replicas: 2
+                  reshardInterval: 1m
+                description: The agents that read pods' logs and events through the API server, as `LogScrapeConfig` objects ask.
+                properties:
+                  affinity:
+                    description: A pod's `affinity`, passed on as it is.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  configNamespaces:
+                    description: The namespaces, besides the cluster's own, whose `LogScrapeConfig` objects are served. `*` is any.
+                    items:
+                      pattern: ^(\*|[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)$
+                      type: string
+                    maxItems: 1024
+                    type: array
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that its node must have.
+                    type: object
+                  podAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: More annotations for it.
+                    type: object
+                  podLabels:
+                    additionalProperties:
+                      type: string
+                    description: More labels for it. The operator's own cannot be replaced.
+                    type: object
+                  priorityClassName:
+                    description: Its priority class.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  replicas:
+                    default: 2
+                    description: How many there are. When it is lowered, those that go hand their targets over first.
+                    format: int32
+                    maximum: 64
+                    minimum: 0
+                    type: integer
+                  reshardInterval:
+                    default: 1m
+                    description: How often agents are told to work out their targets anew, even if nothing has changed.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be at least 1s
+                      rule: self.matches('[1-9]') && (self.matches('[dwy]') || duration(self) >= duration('1s'))
+                  resources:
+                    description: Each pod's processor time and memory. Left out, a member requests `100m` and `256Mi`, an agent `20m` and `32Mi`, and neither has limits.
+                    properties:
+                      limits:
+                        description: The most that it may use.
+                        properties:
+                          cpu:
+                            description: Cores, such as `2` or `500m`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Bytes, such as `512Mi` or `1.5Gi`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        description: What is set aside for it.
+                        properties:
+                          cpu:
+                            description: Cores, such as `2` or `500m`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Bytes, such as `512Mi` or `1.5Gi`.
+                            maxLength: 24
+                            maximum: 2147483647
+                            minimum: 0
+                            pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: requests.cpu must be at most limits.cpu
+                      rule: '!has(self.requests) || !has(self.limits) || !has(self.requests.cpu) || !has(self.limits.cpu) || quantity(string(self.requests.cpu)).compareTo(quantity(string(self.limits.cpu))) <= 0'
+                    - message: requests.memory must be at most limits.memory
+                      rule: '!has(self.requests) || !has(self.limits) || !has(self.requests.memory) || !has(self.limits.memory) || quantity(string(self.requests.memory)).compareTo(quantity(string(self.limits.memory))) <= 0'
+                  tolerations:
+                    description: Taints that it puts up with. Without any, a node agent puts up with all.
+                    items:
+                      description: A pod's toleration.
+                      properties:
+                        effect:
+                          description: '`NoSchedule`, `PreferNoSchedule` or `NoExecute`. Left out, any.'
+                          type: string
+                        key:
+                          description: The taint's key. Left out, any.
+                          type: string
+                        operator:
+                          description: '`Equal` or `Exists`.'
+                          type: string
+                        tolerationSeconds:
+                          description: How long the pod stays on a node that has a `NoExecute` taint.
+                          format: int64
+                          type: integer
+                        value:
+                          description: The taint's value, for `Equal`.
+                          type: string
+                      type: object
+                    maxItems: 64
+                    type: array
+                type: object
               store:
                 default:
                   repairInterval: 10s
@@ -476,12 +770,36 @@ spec:
                     size: 50Gi
                 description: The members that keep logs.
                 properties:
+                  affinity:
+                    description: A pod's `affinity`, passed on as it is.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   maxUnavailable:
                     description: 'The disruption budget: how many members node maintenance may evict at once. By default as many as `replicationFactor` can spare, and at least one. A value of `replicas` or more lifts the budget.'
                     format: int32
                     maximum: 64
                     minimum: 1
                     type: integer
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that its node must have.
+                    type: object
+                  podAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: More annotations for it.
+                    type: object
+                  podLabels:
+                    additionalProperties:
+                      type: string
+                    description: More labels for it. The operator's own cannot be replaced.
+                    type: object
+                  priorityClassName:
+                    description: Its priority class.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
                   repairInterval:
                     default: 10s
                     description: The pause between passes of retention, compaction and repair.
@@ -514,7 +832,7 @@ spec:
                     minimum: 1
                     type: integer
                   resources:
-                    description: Each member's processor time and memory. Left out, it requests `100m` and `256Mi` and has no limits.
+                    description: Each pod's processor time and memory. Left out, a member requests `100m` and `256Mi`, an agent `20m` and `32Mi`, and neither has limits.
                     properties:
                       limits:
                         description: The most that it may use.
@@ -588,19 +906,19 @@ spec:
                   storage:
                     default:
                       size: 50Gi
-                    description: Each member's volume. Its claim outlives both the member and the cluster.
+                    description: Each member's volume. Its claim outlives the member.
                     properties:
                       size:
                         default: 50Gi
-                        description: Its size.
+                        description: Its size. It can be raised, if the storage class can expand volumes, and never lowered.
                         maxLength: 24
                         pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
                         type: string
                         x-kubernetes-validations:
                         - message: a volume needs at least 1Gi
                           rule: quantity('1Gi').compareTo(quantity(self)) <= 0
-                        - message: a volume's size cannot be changed
-                          rule: quantity(self).compareTo(quantity(oldSelf)) == 0
+                        - message: a volume cannot shrink
+                          rule: quantity(oldSelf).compareTo(quantity(self)) <= 0
                       storageClassName:
                         description: Its storage class. Left out, it is the default class.
                         maxLength: 253
@@ -610,6 +928,30 @@ spec:
                     x-kubernetes-validations:
                     - message: storageClassName cannot be changed
                       rule: has(self.storageClassName) == has(oldSelf.storageClassName) && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+                  tolerations:
+                    description: Taints that it puts up with. Without any, a node agent puts up with all.
+                    items:
+                      description: A pod's toleration.
+                      properties:
+                        effect:
+                          description: '`NoSchedule`, `PreferNoSchedule` or `NoExecute`. Left out, any.'
+                          type: string
+                        key:
+                          description: The taint's key. Left out, any.
+                          type: string
+                        operator:
+                          description: '`Equal` or `Exists`.'
+                          type: string
+                        tolerationSeconds:
+                          description: How long the pod stays on a node that has a `NoExecute` taint.
+                          format: int64
+                          type: integer
+                        value:
+                          description: The taint's value, for `Equal`.
+                          type: string
+                      type: object
+                    maxItems: 64
+                    type: array
                 type: object
             type: object
             x-kubernetes-validations:
@@ -625,9 +967,9 @@ spec:
             description: What the operator last saw.
             properties:
               conditions:
-                description: '`Ready`: the members report that they take pushes and give whole answers. `Progressing`: the operator is changing something, or waiting for something.'
+                description: '`Ready`, `Progressing`, `Degraded`, `Replicated` and `ScrapeConfigsSharded`.'
                 items:
-                  description: One question about the cluster, and its answer.
+                  description: One question about an object, and its answer.
                   properties:
                     lastTransitionTime:
                       description: When `status` last changed.
@@ -667,6 +1009,9 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              stored:
+                description: What the stores that answer hold, all copies together, to two digits.
+                type: string
               stores:
                 description: Stores that answer and hold all their data, out of all stores.
                 type: string

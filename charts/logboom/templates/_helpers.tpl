@@ -4,11 +4,14 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
 {{/*
-The operator serves every namespace, so its names are fixed: a second release then fails to install, where it would
-otherwise fight the first.
+The operator's names are fixed: a second release then fails to install, where it would otherwise fight the first.
 */}}
 {{- define "logboom.metadata" -}}
 name: logboom-operator
+{{ include "logboom.labels" . }}
+{{- end }}
+
+{{- define "logboom.labels" -}}
 labels:
   {{- include "logboom.selector" . | nindent 2 }}
   app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}

@@ -28,6 +28,15 @@ spec:
             - {{ print "--log-level=" .Values.logLevel | quote }}
             - --identity=$(POD_NAME)
             - --listen=0.0.0.0:8080
+            {{- if .Values.webhook.enabled }}
+            - --webhook=0.0.0.0:9443
+            {{- end }}
+            {{- if .Values.crds.upgrade }}
+            - --upgrade-definitions
+            {{- end }}
+            {{- with .Values.watchNamespaces }}
+            - {{ print "--watch-namespaces=" (join "," .) | quote }}
+            {{- end }}
           env:
             - name: POD_NAME
               valueFrom:
@@ -36,6 +45,8 @@ spec:
           ports:
             - name: http
               containerPort: 8080
+            - name: webhook
+              containerPort: 9443
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 5
@@ -59,3 +70,15 @@ spec:
         {{- toYaml . | nindent 8 }}
       {{- end }}
       {{- end }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "logboom.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace | quote }}
+spec:
+  selector:
+    {{- include "logboom.selector" . | nindent 4 }}
+  ports:
+    - {name: http, port: 8080, targetPort: http}
+    - {name: webhook, port: 443, targetPort: webhook}

@@ -1,11 +1,15 @@
-//! The CustomResourceDefinition: the derived schema, made as strict as the Rust types, with defaults and rules.
+//! The CustomResourceDefinitions: the derived schemas, made as strict as the Rust types, with defaults and rules.
 
 use kube::CustomResourceExt;
 use logboom_model::topology::Role;
 use serde_json::{Map, Value, json};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::spec::{DEFAULT_RETENTION, default_volume_size};
-use super::{LogCluster, rules};
+use super::{LogCluster, LogScrapeConfig, rules};
+
+/// An annotation on each definition, by which the operator tells whether it is its own version.
+pub const DEFINITION_DIGEST: &str = "logboom.dev/definition-digest";
 
 const MAX_BACKLOG: &str = "The most that is spooled while stores are away. Beyond it, pushes get 503. \
                            By default three quarters of what `disk.reserve` leaves of the volume.";
@@ -30,21 +34,48 @@ pub fn definition() -> Value {
     max_backlog.insert("description".into(), MAX_BACKLOG.into());
     gather_defaults(&mut root["properties"]["spec"]);
 
-    for rule in rules::all() {
+    finish(definition, rules::all())
+}
+
+/// The definition of `LogScrapeConfig`, with its keys sorted.
+pub fn scrape_config_definition() -> Value {
+    let mut definition = json!(LogScrapeConfig::crd());
+    definition["spec"]["versions"][0]["additionalPrinterColumns"] = json!([
+        {"name": "Cluster", "type": "string", "jsonPath": ".spec.cluster.name"},
+        {"name": "Ready", "type": "string", "jsonPath": condition("Ready", "status")},
+        {"name": "Targets", "type": "integer", "jsonPath": ".status.targets"},
+        {"name": "State", "type": "string", "jsonPath": condition("Ready", "reason")},
+        {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
+        {"name": "Message", "type": "string", "jsonPath": condition("Ready", "message"), "priority": 1},
+    ]);
+    tighten(&mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]);
+    finish(definition, rules::of_scrape_configs())
+}
+
+fn finish(mut definition: Value, rules: Vec<rules::Rule>) -> Value {
+    let root = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    for rule in rules {
         let rules = keywords(root, &rule.path).entry("x-kubernetes-validations").or_insert(json!([]));
         rules.as_array_mut().expect("rules are a list").push(json!({"rule": rule.holds, "message": rule.message}));
     }
     definition.sort_all_objects();
+    let digest = format!("{:016x}", xxh3_64(definition.to_string().as_bytes()));
+    definition["metadata"]["annotations"] = json!({DEFINITION_DIGEST: digest});
+    definition.sort_all_objects();
     definition
+}
+
+fn condition(name: &str, field: &str) -> String {
+    format!(r#".status.conditions[?(@.type=="{name}")].{field}"#)
 }
 
 /// What `kubectl get` shows. A priority of 1 is shown only with `-o wide`.
 fn columns() -> Value {
-    let condition = |name: &str, field: &str| format!(r#".status.conditions[?(@.type=="{name}")].{field}"#);
     json!([
         {"name": "Ready", "type": "string", "jsonPath": condition("Ready", "status")},
         {"name": "Ingesters", "type": "string", "jsonPath": ".status.ingesters"},
         {"name": "Stores", "type": "string", "jsonPath": ".status.stores"},
+        {"name": "Stored", "type": "string", "jsonPath": ".status.stored"},
         {"name": "State", "type": "string", "jsonPath": condition("Progressing", "reason")},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
         {"name": "Message", "type": "string", "jsonPath": condition("Progressing", "message"), "priority": 1},
@@ -62,6 +93,10 @@ fn tighten(schema: &mut Value) {
     let Some(keywords) = schema.as_object_mut() else { return };
     // The API server then treats a null as a field that was left out.
     keywords.remove("nullable");
+    // It refuses unknown fields by itself, and a schema that says so too.
+    if keywords.get("additionalProperties") == Some(&Value::Bool(false)) {
+        keywords.remove("additionalProperties");
+    }
     // Kubernetes knows no unsigned formats, and would let through numbers that the operator cannot read.
     if keywords.get("format").and_then(Value::as_str).is_some_and(|format| format.starts_with("uint")) {
         keywords.insert("format".into(), "int32".into());
@@ -78,7 +113,9 @@ fn tighten(schema: &mut Value) {
     if let Some(Value::Object(fields)) = keywords.get_mut("properties") {
         fields.values_mut().for_each(tighten);
     }
-    keywords.get_mut("items").into_iter().for_each(tighten);
+    for inner in ["items", "additionalProperties"] {
+        keywords.get_mut(inner).into_iter().for_each(tighten);
+    }
 }
 
 /// Makes each object's default of its fields' defaults. The API server checks a default against the rules as it stands.

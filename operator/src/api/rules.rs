@@ -36,12 +36,21 @@ pub(super) fn all() -> Vec<Rule> {
         "self.metadata.name.matches('^[a-z][-a-z0-9]*$')",
         "the name must start with a letter and have no dots, because a Service is named after it",
     );
-    rules.add("spec.replicationFactor", "self == oldSelf", "replicationFactor cannot be changed");
     for tier in ["ingester", "store"] {
-        pods(&mut rules, tier);
+        members(&mut rules, tier);
+    }
+    for pods in ["ingester", "store", "scraper", "nodeAgent"] {
+        resources(&mut rules, pods);
     }
     sizes(&mut rules);
     periods(&mut rules);
+    rules.0
+}
+
+/// The rules of a `LogScrapeConfig`. Agents have the last word, since only they can compile its pipeline.
+pub(super) fn of_scrape_configs() -> Vec<Rule> {
+    let mut rules = Rules::default();
+    rules.add("spec", "has(self.pods) || has(self.events)", "name a source: pods, events or both");
     rules.0
 }
 
@@ -50,7 +59,7 @@ fn at_most(small: &str, large: &str) -> String {
     format!("quantity({small}).compareTo(quantity({large})) <= 0")
 }
 
-fn pods(rules: &mut Rules, tier: &str) {
+fn members(rules: &mut Rules, tier: &str) {
     rules.add(
         "spec",
         format!("self.{tier}.replicas >= self.replicationFactor"),
@@ -65,18 +74,21 @@ fn pods(rules: &mut Rules, tier: &str) {
     let storage = format!("spec.{tier}.storage");
     let size = format!("{storage}.size");
     rules.add(&size, at_most("'1Gi'", "self"), "a volume needs at least 1Gi");
-    rules.add(&size, "quantity(self).compareTo(quantity(oldSelf)) == 0", "a volume's size cannot be changed");
+    rules.add(&size, at_most("oldSelf", "self"), "a volume cannot shrink");
     rules.add(
         storage,
         "has(self.storageClassName) == has(oldSelf.storageClassName) \
          && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
         "storageClassName cannot be changed",
     );
+}
+
+fn resources(rules: &mut Rules, pods: &str) {
     for resource in ["cpu", "memory"] {
         let [request, limit] = ["requests", "limits"].map(|kind| format!("self.{kind}.{resource}"));
         let within = at_most(&format!("string({request})"), &format!("string({limit})"));
         rules.add(
-            format!("spec.{tier}.resources"),
+            format!("spec.{pods}.resources"),
             format!("!has(self.requests) || !has(self.limits) || !has({request}) || !has({limit}) || {within}"),
             format!("requests.{resource} must be at most limits.{resource}"),
         );
@@ -118,6 +130,11 @@ fn periods(rules: &mut Rules) {
     ] {
         rules.add(format!("spec.{key}"), "self.matches('[1-9]')", "must be above 0");
     }
+    rules.add(
+        "spec.scraper.reshardInterval",
+        "self.matches('[1-9]') && (self.matches('[dwy]') || duration(self) >= duration('1s'))",
+        "must be at least 1s",
+    );
     rules.add("spec.retry.steps", "self.all(step, step.matches('[1-9]'))", "each step must be above 0");
     // CEL's durations have no days, weeks or years, so a period written with them counts as the longer one.
     rules.add(

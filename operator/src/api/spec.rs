@@ -1,15 +1,12 @@
 //! What a user asks for. The doc comments here become `kubectl explain` and the reference page.
 
-use std::borrow::Cow;
-
-use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 use kube::CustomResource;
 use logboom_model::topology::{MAX_REPLICATION_FACTOR, Role};
 use logboom_model::{ByteSize, Period, Settings, settings};
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::LogClusterStatus;
+use super::{LogClusterStatus, NodeAgents, PodOptions, PullSecret, Scrapers};
 
 /// The most members of one tier. A pass asks every member about every other, so its cost grows with the square.
 pub const MAX_REPLICAS: u32 = 64;
@@ -51,6 +48,14 @@ pub struct LogClusterSpec {
     pub ingester: Ingesters,
     /// The members that keep logs.
     pub store: Stores,
+    /// The agents that read pods' logs and events through the API server, as `LogScrapeConfig` objects ask.
+    pub scraper: Scrapers,
+    /// The agents that read pods' logs from each node's files, for volumes too large for the API server.
+    pub node_agent: NodeAgents,
+    /// What becomes of the claims when the cluster is deleted: `Retain` keeps them, `Delete` deletes them and the logs.
+    pub claim_policy: ClaimPolicy,
+    /// Stops the operator from changing anything of this cluster. Its status is still kept up.
+    pub paused: bool,
     /// When logs are deleted, oldest first.
     pub retention: settings::Retention,
     /// The pauses between a member's tries of anything that it tries again.
@@ -59,6 +64,14 @@ pub struct LogClusterSpec {
     pub limits: settings::Limits,
     /// How much of each volume is left alone.
     pub disk: settings::Disk,
+}
+
+/// What becomes of a deleted cluster's claims.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[expect(missing_docs, reason = "documented variants make a schema that Kubernetes refuses")]
+pub enum ClaimPolicy {
+    Retain,
+    Delete,
 }
 
 /// The ingesters' pods and settings.
@@ -95,11 +108,11 @@ pub struct Tier {
     /// How many members there are. When it is lowered, each one that goes is drained first.
     #[schemars(range(min = 1, max = MAX_REPLICAS))]
     pub replicas: u32,
-    /// Each member's volume. Its claim outlives both the member and the cluster.
+    /// Each member's volume. Its claim outlives the member.
     pub storage: Storage,
-    /// Each member's processor time and memory. Left out, it requests `100m` and `256Mi` and has no limits.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub resources: Option<Resources>,
+    /// Their size and placement.
+    #[serde(flatten)]
+    pub pod: PodOptions,
     /// The disruption budget: how many members node maintenance may evict at once. By default as many as
     /// `replicationFactor` can spare, and at least one. A value of `replicas` or more lifts the budget.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -111,63 +124,13 @@ pub struct Tier {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Storage {
-    /// Its size.
+    /// Its size. It can be raised, if the storage class can expand volumes, and never lowered.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<ByteSize>,
     /// Its storage class. Left out, it is the default class.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253), pattern(r"^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$"))]
     pub storage_class_name: Option<String>,
-}
-
-/// A container's requests and limits.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Resources {
-    /// What is set aside for it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub requests: Option<Amounts>,
-    /// The most that it may use.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub limits: Option<Amounts>,
-}
-
-/// Processor time and memory.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Amounts {
-    /// Cores, such as `2` or `500m`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cpu: Option<Quantity>,
-    /// Bytes, such as `512Mi` or `1.5Gi`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub memory: Option<Quantity>,
-}
-
-/// An amount of a resource, passed on to the pod as it was written.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Quantity(IntOrString);
-
-impl JsonSchema for Quantity {
-    fn schema_name() -> Cow<'static, str> {
-        "Quantity".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "x-kubernetes-int-or-string": true,
-            "pattern": r"^[0-9]{1,15}(\.[0-9]{1,3})?(m|k|M|G|T|Ki|Mi|Gi|Ti)?$",
-            "maxLength": 24,
-            "minimum": 0,
-            "maximum": i32::MAX,
-        })
-    }
-}
-
-/// A Secret with a registry's credentials.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct PullSecret {
-    /// The Secret's name.
-    #[schemars(length(min = 1, max = 253))]
-    pub name: String,
 }
 
 impl Default for LogClusterSpec {
@@ -179,6 +142,10 @@ impl Default for LogClusterSpec {
             image_pull_secrets: Vec::new(),
             ingester: Ingesters::default(),
             store: Stores::default(),
+            scraper: Scrapers::default(),
+            node_agent: NodeAgents::default(),
+            claim_policy: ClaimPolicy::Retain,
+            paused: false,
             retention,
             retry,
             limits,
@@ -189,7 +156,7 @@ impl Default for LogClusterSpec {
 
 impl Default for Tier {
     fn default() -> Self {
-        Self { replicas: 3, storage: Storage::default(), resources: None, max_unavailable: None }
+        Self { replicas: 3, storage: Storage::default(), pod: PodOptions::default(), max_unavailable: None }
     }
 }
 
@@ -216,11 +183,25 @@ impl LogClusterSpec {
         Settings {
             retention: settings::Retention { period, ..self.retention.clone() },
             retry: self.retry.clone(),
-            limits: self.limits.clone(),
+            limits: self.limits_within_memory(),
             ingester: settings::Ingester { max_backlog, ..self.ingester.settings.clone() },
             store: self.store.settings.clone(),
             disk: self.disk.clone(),
         }
+    }
+
+    /// `limits`, lowered until pushes fit in a quarter of the smaller tier's memory limit, and queries in half of it.
+    fn limits_within_memory(&self) -> settings::Limits {
+        let mut limits = self.limits.clone();
+        let tiers = [&self.ingester.tier, &self.store.tier];
+        let Some(memory) = tiers.iter().filter_map(|tier| tier.pod.memory_limit()).min() else { return limits };
+        let share = |parts: u64| ByteSize::mib(((memory / parts) >> 20).max(1));
+        limits.max_push_memory = limits.max_push_memory.min(share(4));
+        limits.max_body_size = limits.max_body_size.min(share(4));
+        limits.max_query_memory = limits.max_query_memory.min(share(2));
+        let fitting = share(2).0 / limits.max_query_memory.0.max(1);
+        limits.max_queries = limits.max_queries.min(u32::try_from(fitting).unwrap_or(u32::MAX));
+        limits
     }
 }
 
@@ -251,6 +232,21 @@ mod tests {
             ("ingester: {maxBacklog: 2Gi}", "2Gi"),
         ] {
             assert_eq!(settings(spec).ingester.max_backlog.to_string(), want, "{spec}");
+        }
+    }
+
+    #[test]
+    fn pushes_and_queries_are_fitted_into_the_memory_limit() {
+        for (memory, want) in [
+            ("null", "64Mi 128Mi 16 128Mi"),
+            ("8Gi", "64Mi 128Mi 16 128Mi"),
+            ("1.5Gi", "64Mi 128Mi 6 128Mi"),
+            ("134217728", "32Mi 32Mi 1 64Mi"),
+            ("1k", "1Mi 1Mi 1 1Mi"),
+        ] {
+            let it = settings(&format!("store: {{resources: {{limits: {{memory: {memory}}}}}}}")).limits;
+            let got = format!("{} {} {} {}", it.max_body_size, it.max_push_memory, it.max_queries, it.max_query_memory);
+            assert_eq!(got, want, "{memory}");
         }
     }
 

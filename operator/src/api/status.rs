@@ -16,14 +16,16 @@ pub struct LogClusterStatus {
     /// Stores that answer and hold all their data, out of all stores.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stores: Option<String>,
-    /// `Ready`: the members report that they take pushes and give whole answers. `Progressing`: the operator is
-    /// changing something, or waiting for something.
+    /// What the stores that answer hold, all copies together, to two digits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stored: Option<String>,
+    /// `Ready`, `Progressing`, `Degraded`, `Replicated` and `ScrapeConfigsSharded`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
 }
 
-/// One question about the cluster, and its answer.
+/// One question about an object, and its answer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
@@ -49,10 +51,18 @@ pub struct Condition {
 /// The questions that a status answers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ConditionType {
-    /// Whether the cluster takes pushes and gives whole answers.
+    /// Whether the cluster takes pushes and gives whole answers, or whether all of a config's targets are read.
     Ready,
     /// Whether it is on its way to what the spec asks for.
     Progressing,
+    /// Whether a member is away or in trouble.
+    Degraded,
+    /// Whether all stored data has all its copies.
+    Replicated,
+    /// Whether every agent has taken its share of the configs as they are now.
+    ScrapeConfigsSharded,
+    /// Whether a config's cluster exists, admits it, and can use it.
+    Accepted,
 }
 
 /// The answer to a question.
@@ -91,8 +101,52 @@ pub enum Reason {
     InvalidSpec,
     /// An object that the cluster needs belongs to something else.
     NameTaken,
-    /// Claims kept from an earlier cluster of this name were written with another replication factor.
-    ClaimsDisagree,
     /// The API server refused a request, or did not answer.
     RequestFailed,
+    /// `spec.paused` is set.
+    Paused,
+    /// A volume has yet to reach its new size.
+    Expanding,
+    /// A scraper or a node agent is not yet as it should be.
+    WaitingForAgents,
+    /// Every member is whole, and has room.
+    Healthy,
+    /// A member's claim has no volume.
+    ClaimUnbound,
+    /// No node takes a member's pod.
+    Unschedulable,
+    /// A member's image cannot be had.
+    ImageUnavailable,
+    /// A member exits again and again.
+    CrashLooping,
+    /// A member's disk is nearly full.
+    DiskFilling,
+    /// A member has files that fail their checksums.
+    DamagedFiles,
+    /// A member is away, or not whole, for no other known reason.
+    MemberUnavailable,
+    /// All stored data has all its copies.
+    AllCopiesPresent,
+    /// Missing copies are being made.
+    RestoringCopies,
+    /// The members have yet to follow a new replication factor.
+    ChangingFactor,
+    /// No config names the cluster.
+    NoConfigs,
+    /// Every agent has taken its share.
+    Sharded,
+    /// An agent has yet to take its share.
+    Resharding,
+    /// No agent runs that could read it.
+    NoAgents,
+    /// The config is in use.
+    Accepted,
+    /// The config's cluster does not exist.
+    ClusterNotFound,
+    /// The config's cluster does not admit its namespace.
+    NamespaceNotAllowed,
+    /// Every target is being read.
+    Collecting,
+    /// A target cannot be read or delivered.
+    TargetsFailing,
 }

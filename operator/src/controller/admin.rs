@@ -18,7 +18,10 @@ pub(super) async fn serve(listener: TcpListener, registry: Registry, ready: Arc<
     let readiness = move || async move {
         match ready.load(Ordering::Relaxed) {
             true => (StatusCode::OK, "ready\n"),
-            false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the API server to serve LogClusters\n"),
+            false => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "waiting for the definition of LogCluster, or for the webhook's certificate\n",
+            ),
         }
     };
     let metrics = move || async move {

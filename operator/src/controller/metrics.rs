@@ -19,6 +19,7 @@ type ClusterLabels = [(&'static str, String); 2];
 pub(super) struct Metrics {
     pub leader: Gauge,
     pub writes: Counter,
+    pub uninjected: Gauge,
     passes: Family<[(&'static str, &'static str); 1], Counter>,
     pass_seconds: Histogram,
     ready: Family<ClusterLabels, Gauge>,
@@ -31,6 +32,7 @@ impl Metrics {
         let metrics = Self {
             leader: Gauge::default(),
             writes: Counter::default(),
+            uninjected: Gauge::default(),
             passes: Family::default(),
             pass_seconds: Histogram::new(exponential_buckets(0.01, 3.0, 9)),
             ready: Family::default(),
@@ -41,6 +43,7 @@ impl Metrics {
         let own = registry.sub_registry_with_prefix("logboom_operator");
         own.register("leader", "1 while this process holds the lease", metrics.leader.clone());
         own.register("writes", "Writes sent to the API server, the lease aside", metrics.writes.clone());
+        own.register("uninjected_pods", "Pods that asked for a sidecar and have none", metrics.uninjected.clone());
         own.register("reconciles", "Passes over a cluster", metrics.passes.clone());
         own.register("reconcile_duration_seconds", "How long passes took", metrics.pass_seconds.clone());
         own.register("cluster_ready", "1 while a cluster's Ready condition is true", metrics.ready.clone());
@@ -69,6 +72,7 @@ impl Metrics {
     /// Only the holder of the lease knows how clusters are.
     pub fn step_down(&self) {
         self.leader.set(0);
+        self.uninjected.set(0);
         self.retain_clusters(|_, _| false);
     }
 }

@@ -1,53 +1,46 @@
 //! The shell around the planner: watches, the lease, probes and metrics.
-//!
-//! Watches carry only metadata and only wake a cluster up, so no object can be too odd to watch. Each pass reads what
-//! it decides on from the API server, never from a cache: a stale pod list could take a second member down.
 
 mod act;
 mod admin;
+mod catalog;
+mod definitions;
+mod grants;
+mod lead;
 mod lease;
 mod metrics;
 mod observe;
 mod probe;
 mod reconcile;
+mod uninjected;
+mod watch;
 
-use std::fmt::Debug;
+use std::collections::BTreeSet;
+use std::future::pending;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
-use anyhow::Context as _;
-use futures::{Stream, StreamExt, TryStreamExt};
-use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, PersistentVolumeClaim, Pod, Service, ServiceAccount};
-use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use kube::api::{ListParams, ObjectMeta, PartialObjectMeta};
-use kube::runtime::reflector::{self, ObjectRef};
-use kube::runtime::utils::Backoff;
-use kube::runtime::{Controller, WatchStreamExt, controller, predicates, watcher};
-use kube::{Api, Client, Resource, ResourceExt};
-use logboom_host::{Host, Retrier};
+use anyhow::{Context as _, anyhow};
+use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::jiff::Timestamp;
+use kube::Client;
+use kube::api::PartialObjectMeta;
+use kube::runtime::events::{Event, EventType, Recorder, Reporter};
+use logboom_host::Host;
 use logboom_model::settings::Retry;
 use logboom_model::{Error, Period};
 use tokio::net::TcpListener;
 
 use self::lease::Lease;
 use self::metrics::Metrics;
-use self::reconcile::Reconciler;
 use crate::api::LogCluster;
-use crate::manifests::names::{INSTANCE, MANAGED_BY, OPERATOR, ZONE};
-
-/// Clusters reconciled at once.
-const CONCURRENCY: u16 = 8;
-/// A starting pod changes several times in a row; one pass serves them all.
-const DEBOUNCE: Duration = Duration::from_millis(250);
+use crate::injector::Injector;
+use crate::manifests::names::OPERATOR;
 
 /// How one operator process is set up.
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// The image of members whose LogCluster names none.
+    /// The image of sidecars, and of the pods of a LogCluster that names none.
     #[arg(long, value_name = "IMAGE")]
     pub member_image: String,
     /// This process's name in the lease. No two running operators may share one.
@@ -56,41 +49,102 @@ pub struct Options {
     /// Where /healthz, /ready and /metrics are served.
     #[arg(long, default_value = "127.0.0.1:8080", value_name = "ADDRESS")]
     pub listen: SocketAddr,
+    /// Where the webhook that injects sidecars is served. Without it, none is.
+    #[arg(long, value_name = "ADDRESS")]
+    pub webhook: Option<SocketAddr>,
+    /// The only namespaces to serve, separated by commas. Without any, all are served.
+    #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+    pub watch_namespaces: Vec<String>,
+    /// Bring the custom resources' definitions to this version, on taking the lease.
+    #[arg(long)]
+    pub upgrade_definitions: bool,
 }
 
 type Watched = PartialObjectMeta<LogCluster>;
 
-/// Runs until `shutdown` completes. It acts only while it holds the lease in the client's namespace.
+/// What every part of the operator works with.
+#[derive(Clone)]
+struct Shell {
+    client: Client,
+    options: Arc<Options>,
+    host: Host,
+    metrics: Metrics,
+}
+
+impl Shell {
+    fn scopes(&self) -> Vec<watch::Scope> {
+        let named = BTreeSet::from_iter(&self.options.watch_namespaces);
+        if named.is_empty() { vec![None] } else { named.into_iter().cloned().map(Some).collect() }
+    }
+
+    /// An event is a courtesy, so a failure is only logged.
+    async fn publish(&self, about: &ObjectReference, type_: EventType, reason: &str, note: String) {
+        tracing::info!(reason, "{note}");
+        let event = Event { type_, reason: reason.into(), action: reason.into(), note: Some(note), secondary: None };
+        // A recorder folds events with one reason into the first, whatever their notes, so each step gets its own.
+        let reporter = Reporter { controller: OPERATOR.into(), instance: Some(self.options.identity.clone()) };
+        self.metrics.writes.inc();
+        if let Err(error) = Recorder::new(self.client.clone(), reporter).publish(&event, about).await {
+            tracing::warn!(%error, "cannot publish an event");
+        }
+    }
+}
+
+/// Runs until `shutdown` completes. It changes clusters only while it holds the lease in the client's namespace.
 pub async fn run(client: Client, options: Options, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
     let host = Host::real();
     let (metrics, registry) = Metrics::new(&host);
     let ready = Arc::new(AtomicBool::new(false));
-    let listener = TcpListener::bind(options.listen).await;
-    let listener = listener.with_context(|| format!("cannot listen on {}", options.listen))?;
+    let listener = listen(options.listen).await?;
+    let injector = match options.webhook {
+        Some(address) => Some(Injector::new(client.clone(), listen(address).await?, &options.member_image)),
+        None => None,
+    };
     let lease = Lease::new(client.clone(), options.identity.clone());
+    let shell = Shell { client, options: Arc::new(options), host, metrics };
 
-    let work = async {
-        wait_for_definition(&client, &host).await;
+    let inject = async {
+        match &injector {
+            Some(injector) => injector.run(shell.host.retrier(&retry_policy(), "certificate")).await,
+            None => pending().await,
+        }
+    };
+    let become_ready = async {
+        definitions::wait(&shell).await;
+        if let Some(injector) = &injector {
+            injector.trusted().await;
+        }
         // Readiness does not wait for the lease, or a new operator could never replace the one that holds it.
         ready.store(true, Ordering::Relaxed);
+    };
+    let work = async {
         loop {
-            lease.acquire(host.retrier(&retry_policy(), "lease")).await;
-            metrics.leader.set(1);
+            lease.acquire(shell.host.retrier(&retry_policy(), "lease")).await;
+            shell.metrics.leader.set(1);
             tracing::info!("holding the lease");
             tokio::select! {
                 () = lease.keep() => tracing::warn!("lost the lease; standing by"),
-                () = control(&client, &options, &host, &metrics) => {}
+                () = Box::pin(lead::lead(&shell)) => {}
             }
-            metrics.step_down();
+            shell.metrics.step_down();
         }
     };
     let outcome = tokio::select! {
         served = admin::serve(listener, registry, ready.clone()) => served.context("cannot serve probes"),
         () = shutdown => Ok(()),
-        () = work => Ok(()),
+        _ = async { tokio::join!(inject, become_ready, work) } => Ok(()),
     };
     lease.release().await;
     outcome
+}
+
+/// Succeeds if `url` answers a GET with a success. The image has no other program that could ask.
+pub async fn probe(url: &str) -> anyhow::Result<()> {
+    probe::Prober::new().fetch(http::Method::GET, url).await.map(drop).map_err(|error| anyhow!("{url}: {error}"))
+}
+
+async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
 }
 
 /// The pauses after a failure. The API server is shared, so they grow longer than a member's.
@@ -98,99 +152,15 @@ fn retry_policy() -> Retry {
     Retry { min: Period::millis(500), max: Period::secs(30), ..Retry::default() }
 }
 
+/// For a condition's `lastTransitionTime`.
+fn now() -> String {
+    format!("{:.0}", Timestamp::now())
+}
+
 /// The API server's own words, where it gave any.
-fn failure(attempt: impl std::fmt::Display, error: kube::Error) -> Error {
+pub(crate) fn failure(attempt: impl std::fmt::Display, error: kube::Error) -> Error {
     match error {
         kube::Error::Api(status) => Error::unavailable(format!("cannot {attempt}: {}", status.message)),
         other => Error::unavailable(format!("cannot {attempt}: {other}")),
-    }
-}
-
-async fn wait_for_definition(client: &Client, host: &Host) {
-    let mut retrier = host.retrier(&retry_policy(), "start");
-    while let Err(error) = Api::<Watched>::all(client.clone()).list(&ListParams::default().limit(1)).await {
-        retrier.persist(&failure("list LogClusters (is their definition installed?)", error)).await;
-    }
-}
-
-/// Reconciles every cluster until it is dropped.
-async fn control(client: &Client, options: &Options, host: &Host, metrics: &Metrics) {
-    let (nodes, node_writer) = reflector::store();
-    let node_watch = watch::<Node>(client, watcher::Config::default(), ZONE).reflect(node_writer).touched_objects();
-    let (clusters, cluster_writer) = reflector::store();
-    let reconciler = Reconciler::new(client.clone(), options, host.clone(), metrics.clone(), clusters.clone(), nodes);
-    let reconciler = Arc::new(reconciler);
-
-    let specs = watch::<LogCluster>(client, watcher::Config::default(), INSTANCE)
-        .reflect(cluster_writer)
-        .inspect_ok({
-            let reconciler = reconciler.clone();
-            move |event| {
-                if matches!(event, watcher::Event::Delete(_) | watcher::Event::InitDone) {
-                    reconciler.forget_deleted();
-                }
-            }
-        })
-        .applied_objects()
-        // The operator's own status writes must not wake it.
-        .predicate_filter(predicates::generation, Default::default());
-    let passes = Controller::for_stream(specs, clusters)
-        .with_config(controller::Config::default().concurrency(CONCURRENCY).debounce(DEBOUNCE))
-        .trigger_backoff(WatchBackoff(host.retrier(&retry_policy(), "watch")))
-        .watches_stream(node_watch, |_| None)
-        .watches_stream(children::<ServiceAccount>(client), cluster_of)
-        .watches_stream(children::<ConfigMap>(client), cluster_of)
-        .watches_stream(children::<Service>(client), cluster_of)
-        .watches_stream(children::<PodDisruptionBudget>(client), cluster_of)
-        .watches_stream(children::<StatefulSet>(client), cluster_of)
-        .watches_stream(children::<Pod>(client), cluster_of)
-        .watches_stream(children::<PersistentVolumeClaim>(client), cluster_of)
-        .run(Reconciler::reconcile, Reconciler::back_off, reconciler);
-    let mut passes = pin!(passes);
-    while let Some(pass) = passes.next().await {
-        // A failed pass is logged with its retry, and a kept claim may well name a cluster that is gone.
-        if let Err(controller::Error::QueueError(error)) = pass {
-            tracing::warn!(%error, "a watch broke, and will be opened again");
-        }
-    }
-}
-
-/// Watches one kind in all namespaces, and keeps of each object only what identifies it and one label.
-fn watch<K: Resource<DynamicType = ()> + Clone + Debug + Send + 'static>(
-    client: &Client,
-    config: watcher::Config,
-    label: &'static str,
-) -> impl Stream<Item = watcher::Result<watcher::Event<PartialObjectMeta<K>>>> + use<K> {
-    watcher(Api::<PartialObjectMeta<K>>::all(client.clone()), config).modify(move |object| {
-        object.labels_mut().retain(|key, _| key == label);
-        let ObjectMeta { name, namespace, uid, generation, labels, .. } = std::mem::take(&mut object.metadata);
-        object.metadata = ObjectMeta { name, namespace, uid, generation, labels, ..ObjectMeta::default() };
-    })
-}
-
-fn children<K: Resource<DynamicType = ()> + Clone + Debug + Send + 'static>(
-    client: &Client,
-) -> impl Stream<Item = watcher::Result<PartialObjectMeta<K>>> + use<K> {
-    watch(client, watcher::Config::default().labels(&format!("{MANAGED_BY}={OPERATOR}")), INSTANCE).touched_objects()
-}
-
-fn cluster_of(child: impl Resource) -> Option<ObjectRef<Watched>> {
-    Some(ObjectRef::new(child.labels().get(INSTANCE)?).within(&child.namespace()?))
-}
-
-/// Paces the reopening of watches by the product's retry policy.
-struct WatchBackoff(Retrier);
-
-impl Iterator for WatchBackoff {
-    type Item = Duration;
-
-    fn next(&mut self) -> Option<Duration> {
-        Some(self.0.pause_after(&Error::unavailable("a watch broke")))
-    }
-}
-
-impl Backoff for WatchBackoff {
-    fn reset(&mut self) {
-        self.0.reset();
     }
 }

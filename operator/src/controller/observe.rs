@@ -1,7 +1,8 @@
-//! Reads one cluster from the API server and from its members.
+//! Reads one cluster from the API server and from its members and agents.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
+use std::net::IpAddr;
 
 use futures::future::try_join_all;
 use k8s_openapi::NamespaceResourceScope;
@@ -10,19 +11,20 @@ use k8s_openapi::api::core::v1 as core;
 use kube::api::{DynamicObject, ListParams, PartialObjectMeta};
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::{Api, Client, Resource, ResourceExt};
-use logboom_model::{Error, Result, Topology};
+use logboom_model::agent::POOL_KEY;
+use logboom_model::{Error, Result, Topology, yaml};
 use serde::de::DeserializeOwned;
 
 use super::failure;
 use super::probe::Prober;
 use crate::manifests::Cluster;
-use crate::manifests::names::{Child, MEMBER_OF, Seat, TOPOLOGY_FILE, ZONE};
-use crate::observed::{Observed, Pod, Stage};
+use crate::manifests::names::{AGENT_OF, Child, MEMBER_OF, Part, Seat, TOPOLOGY_FILE, ZONE};
+use crate::observed::{Agent, Observed, Pod, Set, Stage};
 
 pub(super) struct Observer {
     client: Client,
     nodes: Store<PartialObjectMeta<core::Node>>,
-    prober: Prober,
+    pub prober: Prober,
 }
 
 impl Observer {
@@ -31,23 +33,24 @@ impl Observer {
     }
 
     pub async fn observe(&self, cluster: &Cluster) -> Result<Observed> {
-        self.nodes.wait_until_ready().await.map_err(|_| Error::unavailable("the watch on nodes has ended"))?;
-        let (children, pods, claims) = tokio::try_join!(
+        let (children, pods, agents, claims) = tokio::try_join!(
             try_join_all(Child::ALL.map(|child| self.get(cluster, child))),
-            self.list::<core::Pod>(cluster),
-            self.list::<core::PersistentVolumeClaim>(cluster),
+            self.list::<core::Pod>(cluster, MEMBER_OF),
+            self.list::<core::Pod>(cluster, AGENT_OF),
+            self.list::<core::PersistentVolumeClaim>(cluster, MEMBER_OF),
         )?;
 
         let mut observed = Observed::default();
         for (child, object) in Child::ALL.into_iter().zip(children) {
             let Some(object) = object else { continue };
             observed.children.insert(child, object.metadata.clone());
-            if child == Child::Config {
-                observed.topology =
-                    object.data["data"][TOPOLOGY_FILE].as_str().and_then(|text| Topology::parse(text).ok());
-            } else if let Child::Set(role) = child {
-                let set: StatefulSet = object.try_parse().map_err(|error| Error::invalid(error.to_string()))?;
-                observed.sets.insert(role, (&set).into());
+            let file = |name: &str| object.data["data"][name].as_str();
+            match child {
+                Child::Config => observed.topology = file(TOPOLOGY_FILE).and_then(|text| Topology::parse(text).ok()),
+                Child::Agents(Part::Pool) => observed.pool = file(POOL_KEY).and_then(|text| yaml::parse(text).ok()),
+                Child::Set(role) => drop(observed.sets.insert(role, set(object)?)),
+                Child::Agents(Part::Scrapers) => observed.scrapers = Some(set(object)?),
+                _ => {}
             }
         }
         for claim in &claims {
@@ -60,11 +63,12 @@ impl Observer {
             let pod = Pod::new(live, |node| self.nodes.get(&ObjectRef::new(node))?.labels().get(ZONE).cloned());
             // A member that has left no longer speaks for the cluster.
             let listed = observed.topology.as_ref().is_none_or(|topology| topology.member(&live.name_any()).is_some());
-            let address = live.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
-            addresses.extend(address.filter(|_| listed && pod.stage == Stage::Ready).map(|address| (seat, address)));
+            addresses.extend(address(live, &pod).filter(|_| listed).map(|address| (seat, address)));
             observed.pods.insert(seat, pod);
         }
-        observed.views = self.prober.ask_all(cluster, addresses).await;
+        observed.agents = agents.iter().filter_map(|live| Some((live.name_any(), agent(&observed, live)?))).collect();
+        (observed.views, ()) =
+            tokio::join!(self.prober.ask_all(cluster, addresses), self.prober.ask_agents(&mut observed.agents));
         Ok(observed)
     }
 
@@ -74,11 +78,12 @@ impl Observer {
         object.map_err(|error| failure(format_args!("read {}", child.describe(&cluster.name)), error))
     }
 
-    async fn list<K>(&self, cluster: &Cluster) -> Result<Vec<K>>
+    /// Those whose `label` has the cluster's name.
+    async fn list<K>(&self, cluster: &Cluster, label: &str) -> Result<Vec<K>>
     where
         K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
     {
-        let members = ListParams::default().labels(&format!("{MEMBER_OF}={}", cluster.name));
+        let members = ListParams::default().labels(&format!("{label}={}", cluster.name));
         let list = Api::<K>::namespaced(self.client.clone(), &cluster.namespace).list(&members).await;
         list.map(|list| list.items).map_err(|error| failure(format_args!("list {}", K::plural(&())), error))
     }
@@ -87,6 +92,31 @@ impl Observer {
 /// A pod's seat, unless it is left over from an earlier StatefulSet.
 fn seat_of(cluster: &Cluster, observed: &Observed, pod: &core::Pod) -> Option<Seat> {
     let seat = Seat::of_member(&cluster.name, &pod.name_any())?;
-    let set = observed.children.get(&Child::Set(seat.role))?.uid.as_ref()?;
-    pod.owner_references().iter().any(|owner| owner.uid == *set).then_some(seat)
+    belongs_to(observed, Child::Set(seat.role), pod).then_some(seat)
+}
+
+fn belongs_to(observed: &Observed, child: Child, pod: &core::Pod) -> bool {
+    let uid = observed.children.get(&child).and_then(|child| child.uid.as_ref());
+    pod.owner_references().iter().any(|owner| Some(&owner.uid) == uid)
+}
+
+fn set(object: DynamicObject) -> Result<Set> {
+    object.try_parse::<StatefulSet>().map(|set| (&set).into()).map_err(|error| Error::invalid(error.to_string()))
+}
+
+/// Where a pod can be asked, if it is ready.
+fn address(live: &core::Pod, pod: &Pod) -> Option<IpAddr> {
+    live.status.as_ref()?.pod_ip.as_ref()?.parse().ok().filter(|_| pod.stage == Stage::Ready)
+}
+
+fn agent(observed: &Observed, live: &core::Pod) -> Option<Agent> {
+    let (ordinal, member) = if belongs_to(observed, Child::Agents(Part::Scrapers), live) {
+        (Some(live.name_any().rsplit_once('-')?.1.parse::<u16>().ok()?.into()), live.name_any())
+    } else if belongs_to(observed, Child::Agents(Part::NodeAgents), live) {
+        (None, live.spec.as_ref()?.node_name.clone().unwrap_or_default())
+    } else {
+        return None;
+    };
+    let pod = Pod::new(live, |_| None);
+    Some(Agent { ordinal, member, address: address(live, &pod), pod, report: None })
 }

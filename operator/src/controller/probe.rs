@@ -1,25 +1,32 @@
-//! Asks members for `/admin/v1/status`, at their pods' addresses.
+//! Asks members and agents how they are, at their pods' addresses.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, ensure};
 use futures::{StreamExt, stream};
+use http::{Method, Request};
 use http_body_util::{BodyExt, Limited};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
+use logboom_model::agent::Report;
 use logboom_model::status::ClusterStatus;
+use serde::de::DeserializeOwned;
+use tokio::time::timeout;
 
 use crate::manifests::Cluster;
 use crate::manifests::names::{HTTP_PORT, Seat};
+use crate::observed::Agent;
 
 /// Longer than a member waits for its own peers, so that it can report those that hang.
 const TIMEOUT: Duration = Duration::from_secs(6);
-/// Ample for the largest cluster.
+/// For asking all agents of a cluster, however many there are, so that silent ones cannot use up a pass.
+const ROUND_TIMEOUT: Duration = Duration::from_secs(15);
+/// Ample for the largest cluster, and for thousands of configs.
 const MAX_ANSWER_BYTES: usize = 1 << 20;
-/// Members of one cluster asked at once.
+/// Pods of one cluster asked at once.
 const FAN_OUT: usize = 32;
 
 pub(super) struct Prober(Client<HttpConnector, String>);
@@ -42,19 +49,59 @@ impl Prober {
     }
 
     async fn ask(&self, cluster: &Cluster, seat: Seat, address: SocketAddr) -> Result<ClusterStatus, String> {
+        let view: ClusterStatus = self.call(Method::GET, address, "/admin/v1/status").await?;
+        // Another pod may have been given the address since it was read.
+        if view.cluster != cluster.identity() || view.answered_by != seat.member(&cluster.name) {
+            return Err(format!("{} of {} answered in its place", view.answered_by, view.cluster));
+        }
+        Ok(view)
+    }
+
+    /// Fills in the report of each agent that has an address.
+    pub async fn ask_agents(&self, agents: &mut BTreeMap<String, Agent>) {
+        let ask = |agent| self.ask_agent(agent);
+        let _ = timeout(ROUND_TIMEOUT, stream::iter(agents.values_mut()).for_each_concurrent(FAN_OUT, ask)).await;
+        for agent in agents.values_mut().filter(|agent| agent.address.is_some()) {
+            agent.report.get_or_insert_with(|| Err(format!("not all agents answered within {ROUND_TIMEOUT:?}")));
+        }
+    }
+
+    async fn ask_agent(&self, agent: &mut Agent) {
+        let Some(address) = agent.address else { return };
+        let report = self.call::<Report>(Method::GET, (address, HTTP_PORT).into(), "/agent/v1/status").await;
+        agent.report = Some(report.and_then(|report| match report.member == agent.member {
+            true => Ok(report),
+            false => Err(format!("{} answered in its place", report.member)),
+        }));
+    }
+
+    /// Tells agents to work out their targets anew. One that misses this still has its watches, and is told again.
+    pub async fn reshard(&self, agents: Vec<IpAddr>) {
+        let tell = |address: IpAddr| async move {
+            if let Err(error) =
+                self.call::<Report>(Method::POST, (address, HTTP_PORT).into(), "/agent/v1/reshard").await
+            {
+                tracing::warn!(%address, error, "cannot tell an agent to reshard");
+            }
+        };
+        let _ = timeout(ROUND_TIMEOUT, stream::iter(agents).for_each_concurrent(FAN_OUT, tell)).await;
+    }
+
+    async fn call<T: DeserializeOwned>(&self, method: Method, address: SocketAddr, path: &str) -> Result<T, String> {
+        let body = self.fetch(method, &format!("http://{address}{path}")).await?;
+        serde_json::from_slice(&body).map_err(|error| format!("not a status: {error}"))
+    }
+
+    /// The body of a successful answer.
+    pub async fn fetch(&self, method: Method, url: &str) -> Result<Vec<u8>, String> {
         let exchange = async {
-            let answer = self.0.get(format!("http://{address}/admin/v1/status").parse()?).await;
+            let answer = self.0.request(Request::builder().method(method).uri(url).body(String::new())?).await;
             let answer = answer.map_err(|error| anyhow!("{}", anyhow!(error).root_cause()))?;
             ensure!(answer.status().is_success(), "HTTP {}", answer.status());
-            let body =
-                Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await.map_err(|error| anyhow!(error))?;
-            let view: ClusterStatus = serde_json::from_slice(&body.to_bytes()).context("not a status")?;
-            // Another pod may have been given the address since it was read.
-            let expected = view.cluster == cluster.identity() && view.answered_by == seat.member(&cluster.name);
-            ensure!(expected, "{} of {} answered in its place", view.answered_by, view.cluster);
-            Ok(view)
+            let body = Limited::new(answer.into_body(), MAX_ANSWER_BYTES).collect().await;
+            Ok(body.map_err(|error| anyhow!(error))?.to_bytes().into())
         };
-        match tokio::time::timeout(TIMEOUT, exchange).await {
+        match timeout(TIMEOUT, exchange).await {
             Ok(outcome) => outcome.map_err(|error| format!("{error:#}")),
             Err(_) => Err(format!("no answer within {TIMEOUT:?}")),
         }

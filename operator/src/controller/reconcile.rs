@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::Node;
-use k8s_openapi::jiff::Timestamp;
 use kube::api::{ApiResource, DynamicObject, PartialObjectMeta, Patch, PatchParams};
 use kube::runtime::controller::Action as Next;
-use kube::runtime::events::{self, EventType, Recorder, Reporter};
+use kube::runtime::events::EventType;
 use kube::runtime::reflector::{ObjectRef, Store};
-use kube::{Api, Client, Resource, ResourceExt};
-use logboom_host::{Host, Retrier};
+use kube::{Api, Resource, ResourceExt};
+use logboom_host::Retrier;
 use logboom_model::{Error, Result};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -19,12 +18,13 @@ use serde_json::json;
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
-use super::metrics::Metrics;
+use super::catalog::Catalog;
 use super::observe::Observer;
-use super::{Options, Watched, act, failure, retry_policy};
+use super::{Shell, Watched, act, failure, now, retry_policy};
 use crate::api::{LogCluster, LogClusterSpec, LogClusterStatus, Reason, Truth};
 use crate::manifests::Cluster;
 use crate::manifests::names::OPERATOR;
+use crate::observed::Observed;
 use crate::plan::{self, Event, Summary, Verdict};
 
 /// A pass that takes longer is given up, so that a hung connection cannot hold a cluster for good.
@@ -36,37 +36,30 @@ const IDLE_INTERVAL: Duration = Duration::from_secs(30);
 
 /// What passes share.
 pub(super) struct Reconciler {
-    client: Client,
+    shell: Shell,
     observer: Observer,
-    reporter: Reporter,
-    member_image: String,
-    host: Host,
-    metrics: Metrics,
-    clusters: Store<Watched>,
+    catalog: Catalog,
+    /// One for each scope that is watched.
+    clusters: Vec<Store<Watched>>,
+    /// When each cluster's agents were last told to reshard. Forgetting it only has them told early.
+    resharded: Mutex<HashMap<ObjectRef<Watched>, Instant>>,
     /// The clusters whose last pass failed. Each backs off by itself.
     failing: Mutex<HashMap<ObjectRef<Watched>, Retrier>>,
 }
 
 impl Reconciler {
     pub fn new(
-        client: Client,
-        options: &Options,
-        host: Host,
-        metrics: Metrics,
-        clusters: Store<Watched>,
+        shell: Shell,
+        catalog: Catalog,
+        clusters: Vec<Store<Watched>>,
         nodes: Store<PartialObjectMeta<Node>>,
     ) -> Self {
-        let reporter = Reporter { controller: OPERATOR.into(), instance: Some(options.identity.clone()) };
-        Self {
-            observer: Observer::new(client.clone(), nodes),
-            reporter,
-            member_image: options.member_image.clone(),
-            failing: Mutex::default(),
-            client,
-            host,
-            metrics,
-            clusters,
-        }
+        let observer = Observer::new(shell.client.clone(), nodes);
+        Self { shell, observer, catalog, clusters, resharded: Mutex::default(), failing: Mutex::default() }
+    }
+
+    fn exists(&self, key: &ObjectRef<Watched>) -> bool {
+        self.clusters.iter().any(|scope| scope.get(key).is_some())
     }
 
     pub async fn reconcile(watched: Arc<Watched>, this: Arc<Self>) -> Result<Next> {
@@ -74,9 +67,9 @@ impl Reconciler {
         let span = tracing::info_span!("pass", namespace = watched.namespace(), cluster = watched.name_any());
         let outcome = timeout(PASS_TIMEOUT, this.pass(&watched).instrument(span)).await;
         let outcome = outcome.unwrap_or_else(|_| Err(Error::unavailable(format!("no end within {PASS_TIMEOUT:?}"))));
-        this.metrics.count_pass(outcome.is_ok(), started.elapsed());
+        this.shell.metrics.count_pass(outcome.is_ok(), started.elapsed());
         let key = ObjectRef::from_obj(&*watched);
-        if this.clusters.get(&key).is_none() {
+        if !this.exists(&key) {
             // It was deleted during the pass, which may have failed for that very reason.
             this.forget_deleted();
             return Ok(Next::await_change());
@@ -91,20 +84,20 @@ impl Reconciler {
         let key = ObjectRef::from_obj(&*watched);
         let error = error.clone().context(key.to_string());
         let mut failing = this.failing.lock();
-        let retrier = failing.entry(key).or_insert_with(|| this.host.retrier(&retry_policy(), "reconcile"));
+        let retrier = failing.entry(key).or_insert_with(|| this.shell.host.retrier(&retry_policy(), "reconcile"));
         Next::requeue(retrier.pause_after(&error))
     }
 
     /// Drops what is kept for clusters that have been deleted.
     pub fn forget_deleted(&self) {
-        let exists = |key: &ObjectRef<Watched>| self.clusters.get(key).is_some();
-        self.failing.lock().retain(|key, _| exists(key));
-        self.metrics.retain_clusters(|namespace, name| exists(&ObjectRef::new(name).within(namespace)));
+        self.failing.lock().retain(|key, _| self.exists(key));
+        self.resharded.lock().retain(|key, _| self.exists(key));
+        self.shell.metrics.retain_clusters(|namespace, name| self.exists(&ObjectRef::new(name).within(namespace)));
     }
 
     async fn pass(&self, watched: &Watched) -> Result<Next> {
         let (name, namespace) = (watched.name_any(), watched.namespace().unwrap_or_default());
-        let api = Api::<DynamicObject>::namespaced_with(self.client.clone(), &namespace, &resource());
+        let api = Api::<DynamicObject>::namespaced_with(self.shell.client.clone(), &namespace, &resource());
         let object = api.get_opt(&name).await.map_err(|error| failure("read the LogCluster", error))?;
         // Owner references do all the cleaning up.
         let Some(object) = object.filter(|object| object.metadata.deletion_timestamp.is_none()) else {
@@ -113,8 +106,14 @@ impl Reconciler {
 
         let (summary, next) = match LogClusterSpec::deserialize(&object.data["spec"]) {
             Ok(spec) => {
-                let (uid, default_image) = (object.uid().unwrap_or_default(), self.member_image.clone());
-                let cluster = Cluster { name: name.clone(), namespace: namespace.clone(), uid, spec, default_image };
+                let cluster = Cluster {
+                    name: name.clone(),
+                    namespace: namespace.clone(),
+                    uid: object.uid().unwrap_or_default(),
+                    spec,
+                    default_image: self.shell.options.member_image.clone(),
+                    watch_namespaces: self.shell.options.watch_namespaces.clone(),
+                };
                 self.advance(&cluster, &object).await
             }
             Err(error) => {
@@ -122,7 +121,7 @@ impl Reconciler {
                 (Summary::halted(why), Ok(IDLE_INTERVAL))
             }
         };
-        self.metrics.set_ready(&namespace, &name, summary.ready.status == Truth::True);
+        self.shell.metrics.set_ready(&namespace, &name, summary.ready.status == Truth::True);
         let written = self.write_status(&api, &object, summary).await;
         next.and_then(|pause| written.map(|()| Next::requeue(pause)))
     }
@@ -130,43 +129,65 @@ impl Reconciler {
     /// Takes the cluster's next step. Returns what to say of it, and when to look again.
     async fn advance(&self, cluster: &Cluster, object: &DynamicObject) -> (Summary, Result<Duration>) {
         let failed = |error: &Error| Verdict::new(Truth::False, Reason::RequestFailed, &error.message);
+        let configs = self.catalog.configs_of(&cluster.namespace, &cluster.name);
         let observed = match self.observer.observe(cluster).await {
-            Ok(observed) => observed,
+            Ok(observed) => Observed { configs, ..observed },
             Err(error) => return (Summary::halted(failed(&error)), Err(error)),
         };
         let mut plan = match plan::plan(cluster, &observed) {
             Ok(plan) => plan,
             Err(why) => return (Summary::halted(why), Ok(IDLE_INTERVAL)),
         };
+        let (mut outcome, mut broken) = (Ok(()), Vec::new());
         for action in &plan.actions {
-            self.metrics.writes.inc();
-            if let Err(error) = act::take(&self.client, cluster, action).await {
-                plan.summary.progressing = failed(&error);
-                return (plan.summary, Err(error));
+            if broken.contains(&action.chain()) {
+                continue;
+            }
+            self.shell.metrics.writes.inc();
+            if let Err(error) = act::take(&self.shell.client, cluster, action).await {
+                broken.push(action.chain());
+                outcome = outcome.and(Err(error));
             }
         }
-        for event in plan.events {
-            self.publish(object, event).await;
+        if let Err(error) = &outcome {
+            plan.summary.progressing = failed(error);
         }
-        let idle = plan.summary.ready.status == Truth::True && plan.summary.progressing.status == Truth::False;
-        (plan.summary, Ok(if idle || observed.views.is_empty() { IDLE_INTERVAL } else { BUSY_INTERVAL }))
+        for Event { reason, note, .. } in plan.events.into_iter().filter(|event| !broken.contains(&event.chain)) {
+            self.shell.publish(&object.object_ref(&resource()), EventType::Normal, reason, note).await;
+        }
+        let next_reshard = self.reshard(cluster, &observed, &plan.reshard).await;
+        for (config, standing) in observed.configs.iter().zip(plan.configs) {
+            outcome = outcome.and(self.catalog.tell(config, standing).await);
+        }
+
+        let Summary { ready, progressing, replicated, .. } = &plan.summary;
+        let settled = [ready.status, replicated.status, progressing.status] == [Truth::True, Truth::True, Truth::False];
+        let nobody_to_ask = observed.views.is_empty() && observed.agents.values().all(|agent| agent.address.is_none());
+        let pause = if settled || nobody_to_ask { IDLE_INTERVAL } else { BUSY_INTERVAL };
+        (plan.summary, outcome.map(|()| pause.min(next_reshard)))
     }
 
-    async fn publish(&self, object: &DynamicObject, Event { reason, note }: Event) {
-        tracing::info!(reason, "{note}");
-        let (reason, action) = (reason.to_owned(), reason.to_owned());
-        let event = events::Event { type_: EventType::Normal, reason, action, note: Some(note), secondary: None };
-        // A recorder folds events with one reason into the first, whatever their notes, so each step gets its own.
-        let recorder = Recorder::new(self.client.clone(), self.reporter.clone());
-        self.metrics.writes.inc();
-        if let Err(error) = recorder.publish(&event, &object.object_ref(&resource())).await {
-            tracing::warn!(%error, "cannot publish an event");
+    /// Tells those that are `behind` to reshard, or all if the interval is over. Returns the time until it is over next.
+    async fn reshard(&self, cluster: &Cluster, observed: &Observed, behind: &[String]) -> Duration {
+        let answering = observed.agents.iter().filter(|(_, agent)| agent.answer().is_some());
+        if cluster.spec.paused || answering.clone().next().is_none() {
+            return Duration::MAX;
         }
+        let (key, interval) =
+            (ObjectRef::new(&cluster.name).within(&cluster.namespace), cluster.spec.scraper.reshard_interval.0);
+        let left = self.resharded.lock().get(&key).and_then(|last| interval.checked_sub(last.elapsed()));
+        let due = answering.filter(|(name, _)| left.is_none() || behind.contains(name));
+        let addresses = due.filter_map(|(_, agent)| agent.address).collect();
+        self.observer.prober.reshard(addresses).await;
+        left.unwrap_or_else(|| {
+            self.resharded.lock().insert(key, Instant::now());
+            interval
+        })
     }
 
     async fn write_status(&self, api: &Api<DynamicObject>, object: &DynamicObject, summary: Summary) -> Result<()> {
         let previous = LogClusterStatus::deserialize(&object.data["status"]).unwrap_or_default();
-        let status = summary.status(object.metadata.generation, &previous, &format!("{:.0}", Timestamp::now()));
+        let status = summary.status(object.metadata.generation, &previous, &now());
         if status == previous {
             return Ok(());
         }
@@ -174,7 +195,7 @@ impl Reconciler {
         // With the UID, a cluster that was deleted and applied again meanwhile does not inherit this status.
         let patch =
             json!({"apiVersion": api_version, "kind": kind, "metadata": {"uid": object.uid()}, "status": status});
-        self.metrics.writes.inc();
+        self.shell.metrics.writes.inc();
         let written =
             api.patch_status(&object.name_any(), &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch)).await;
         written.map(drop).map_err(|error| failure("write the status", error))

@@ -1,13 +1,16 @@
 //! The objects that a cluster should have. Equal inputs give equal bytes, so a new operator process rolls nothing.
 
+pub mod agents;
 mod drift;
 pub mod names;
+pub mod pod;
 mod statefulset;
 
 use std::collections::BTreeMap;
 
+use logboom_model::agent::Pool;
 use logboom_model::topology::Role;
-use logboom_model::{Topology, yaml};
+use logboom_model::{ByteSize, Topology, yaml};
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -25,6 +28,8 @@ pub struct Cluster {
     pub spec: LogClusterSpec,
     /// The members' image, unless the spec names one.
     pub default_image: String,
+    /// The only namespaces that the operator serves, if it does not serve all.
+    pub watch_namespaces: Vec<String>,
 }
 
 impl Cluster {
@@ -58,13 +63,31 @@ pub struct Manifest {
     pub body: Value,
 }
 
-/// Builds one child. `pods` gives the replicas of a tier's StatefulSet, which trail the topology during a removal.
-pub fn build(
-    child: Child,
-    cluster: &Cluster,
-    topology: &Topology,
-    pods: impl Fn(Role) -> u32,
-) -> logboom_model::Result<Manifest> {
+/// What the planner has decided, where that is not simply what the spec says.
+pub struct Layout<'a> {
+    pub topology: &'a Topology,
+    pub sets: BTreeMap<Role, Shape>,
+    pub pool: &'a Pool,
+    /// The replicas of the scrapers' StatefulSet, which trail the pool during a hand-over.
+    pub scrapers: u32,
+}
+
+/// The StatefulSet of one tier.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    /// They trail the topology during a removal.
+    pub replicas: u32,
+    /// The size in its claim template, which Kubernetes lets nobody change. Claims are grown one by one.
+    pub volume: ByteSize,
+}
+
+fn digest(text: &str) -> String {
+    format!("{:016x}", xxh3_64(text.as_bytes()))
+}
+
+/// Builds one child.
+pub fn build(child: Child, cluster: &Cluster, layout: &Layout<'_>) -> logboom_model::Result<Manifest> {
+    let topology = layout.topology;
     let http = json!({"name": "http", "port": HTTP_PORT, "targetPort": "http", "protocol": "TCP"});
     let mut body = match child {
         // Members never call the API server, so they get no token and no rights.
@@ -88,7 +111,8 @@ pub fn build(
             "maxUnavailable": cluster.spec.tier(role).max_unavailable.unwrap_or(topology.factor().tolerated().max(1) as u32),
             "unhealthyPodEvictionPolicy": "AlwaysAllow",
         }}),
-        Child::Set(role) => json!({"spec": statefulset::spec(cluster, role, pods(role))}),
+        Child::Set(role) => json!({"spec": statefulset::spec(cluster, role, layout.sets[&role])}),
+        Child::Agents(part) => agents::body(part, cluster, layout)?,
     };
     let resource = child.resource();
     body["apiVersion"] = resource.api_version.into();
@@ -106,7 +130,7 @@ pub fn build(
         }],
     });
     body.sort_all_objects();
-    let digest = format!("{:016x}", xxh3_64(body.to_string().as_bytes()));
+    let digest = digest(&body.to_string());
     body["metadata"]["annotations"] = json!({DIGEST: digest});
     Ok(Manifest { child, digest, body })
 }
@@ -114,25 +138,36 @@ pub fn build(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::plan::fixture::{cluster, settled};
+    use crate::manifests::names::Part;
+    use crate::plan::fixture::{cluster, manifests, settled};
 
     fn manifest(child: Child, spec: &str) -> Manifest {
         let cluster = cluster(spec);
-        build(child, &cluster, &settled(&cluster).topology.unwrap(), |role| cluster.spec.tier(role).replicas).unwrap()
+        manifests(&cluster, &settled(&cluster)).into_iter().find(|manifest| manifest.child == child).unwrap()
     }
 
-    /// Digests and the settings file are left out: they would change the snapshots with every new setting.
+    /// Digests and the settings files are left out: they would change the snapshots with every new setting.
     fn rendered(child: Child, spec: &str) -> String {
         let mut body = manifest(child, spec).body;
         body["metadata"].as_object_mut().unwrap().remove("annotations");
-        body.get_mut("data").and_then(|data| data.as_object_mut()?.remove(SETTINGS_FILE));
+        if let Some(Value::Object(files)) = body.get_mut("data") {
+            files.retain(|name, _| ![SETTINGS_FILE, "scraper.yaml", "node-agent.yaml"].contains(&name.as_str()));
+        }
+        body.pointer_mut("/spec/template/metadata/annotations")
+            .and_then(|it| it.as_object_mut()?.remove(names::AGENT_DIGEST));
         body.sort_all_objects();
         yaml::render(&body).unwrap()
     }
 
     #[test]
     fn an_empty_spec() {
-        insta::assert_snapshot!(Child::ALL.map(|child| rendered(child, "{}")).join("---\n"));
+        let children = Child::ALL.into_iter().filter(|child| *child != Child::Agents(Part::NodeAgents));
+        insta::assert_snapshot!(children.map(|child| rendered(child, "{}")).collect::<Vec<_>>().join("---\n"));
+    }
+
+    #[test]
+    fn the_node_agents() {
+        insta::assert_snapshot!(rendered(Child::Agents(Part::NodeAgents), "nodeAgent: {enabled: true}"));
     }
 
     #[test]
@@ -143,7 +178,13 @@ mod tests {
             store:
               replicas: 5
               storage: {size: 1Ti, storageClassName: fast}
-              resources: {requests: {cpu: 2}, limits: {memory: 1.5Gi}}";
+              resources: {requests: {cpu: 2}, limits: {memory: 1.5Gi}}
+              nodeSelector: {disk: ssd}
+              tolerations: [{key: logs, operator: Exists}]
+              affinity: {podAntiAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: rack}]}}
+              priorityClassName: high
+              podLabels: {team: sre, logboom.dev/member-of: other}
+              podAnnotations: {note: mine}";
         insta::assert_snapshot!(rendered(Child::Set(Role::Store), spec));
     }
 

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
 use k8s_openapi::api::core::v1::{ConfigMap, Service, ServiceAccount};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use k8s_openapi::api::rbac::v1 as rbac;
 use kube::api::ApiResource;
 use logboom_model::topology::Role;
 
@@ -20,6 +21,8 @@ pub const INSTANCE: &str = "app.kubernetes.io/instance";
 pub const COMPONENT: &str = "app.kubernetes.io/component";
 /// A label with the cluster's name, on the pods and claims of ingesters and stores alone.
 pub const MEMBER_OF: &str = "logboom.dev/member-of";
+/// A label with the cluster's name, on the pods of scrapers and node agents.
+pub const AGENT_OF: &str = "logboom.dev/agent-of";
 /// A node's label with its failure domain.
 pub const ZONE: &str = "topology.kubernetes.io/zone";
 
@@ -27,8 +30,8 @@ pub const ZONE: &str = "topology.kubernetes.io/zone";
 pub const DIGEST: &str = "logboom.dev/digest";
 /// An annotation on each pod, with the digest of the ConfigMap. A change makes the kubelet refresh the files.
 pub const CONFIG_DIGEST: &str = "logboom.dev/config-digest";
-/// An annotation on each claim, with the replication factor that its data was written with.
-pub const REPLICATION_FACTOR: &str = "logboom.dev/replication-factor";
+/// An annotation on each agent's pod, with the digest of a file that it reads only once.
+pub const AGENT_DIGEST: &str = "logboom.dev/agent-digest";
 /// An annotation on each claim: `true` once its member has given all its data away and left.
 pub const DRAINED: &str = "logboom.dev/drained";
 
@@ -57,11 +60,26 @@ pub enum Child {
     Ingest,
     Budget(Role),
     Set(Role),
+    Agents(Part),
+}
+
+/// One of the objects that a cluster's agents need.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Part {
+    Account,
+    /// Their rights in the cluster's own namespace.
+    Rights,
+    Binding,
+    /// The ConfigMap with the pool and their settings.
+    Pool,
+    Service,
+    Scrapers,
+    NodeAgents,
 }
 
 impl Child {
     /// Every child, each after those that it needs.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 16] = [
         Self::Account,
         Self::Config,
         Self::Peers,
@@ -71,6 +89,13 @@ impl Child {
         Self::Budget(Role::Ingester),
         Self::Set(Role::Store),
         Self::Set(Role::Ingester),
+        Self::Agents(Part::Account),
+        Self::Agents(Part::Rights),
+        Self::Agents(Part::Binding),
+        Self::Agents(Part::Pool),
+        Self::Agents(Part::Service),
+        Self::Agents(Part::Scrapers),
+        Self::Agents(Part::NodeAgents),
     ];
 
     pub fn name(self, cluster: &str) -> String {
@@ -80,16 +105,25 @@ impl Child {
             Self::Config => format!("{cluster}-topology"),
             Self::Ingest => format!("{cluster}-ingest"),
             Self::Budget(role) | Self::Set(role) => format!("{cluster}-{role}"),
+            Self::Agents(Part::Account | Part::Rights | Part::Binding) => format!("{cluster}-agents"),
+            Self::Agents(Part::Pool) => format!("{cluster}-pool"),
+            Self::Agents(Part::Service | Part::Scrapers) => format!("{cluster}-scraper"),
+            Self::Agents(Part::NodeAgents) => format!("{cluster}-node-agent"),
         }
     }
 
     pub fn resource(self) -> ApiResource {
         match self {
-            Self::Account => ApiResource::erase::<ServiceAccount>(&()),
-            Self::Config => ApiResource::erase::<ConfigMap>(&()),
-            Self::Peers | Self::Clients | Self::Ingest => ApiResource::erase::<Service>(&()),
+            Self::Account | Self::Agents(Part::Account) => ApiResource::erase::<ServiceAccount>(&()),
+            Self::Config | Self::Agents(Part::Pool) => ApiResource::erase::<ConfigMap>(&()),
+            Self::Peers | Self::Clients | Self::Ingest | Self::Agents(Part::Service) => {
+                ApiResource::erase::<Service>(&())
+            }
             Self::Budget(_) => ApiResource::erase::<PodDisruptionBudget>(&()),
-            Self::Set(_) => ApiResource::erase::<StatefulSet>(&()),
+            Self::Set(_) | Self::Agents(Part::Scrapers) => ApiResource::erase::<StatefulSet>(&()),
+            Self::Agents(Part::Rights) => ApiResource::erase::<rbac::Role>(&()),
+            Self::Agents(Part::Binding) => ApiResource::erase::<rbac::RoleBinding>(&()),
+            Self::Agents(Part::NodeAgents) => ApiResource::erase::<DaemonSet>(&()),
         }
     }
 

@@ -1,94 +1,53 @@
-//! The StatefulSet of one tier. Its pods pass the `restricted` Pod Security level and write only to their volume.
+//! The StatefulSet of one tier. Its pods write only to their volume.
 
 use logboom_model::topology::Role;
 use serde_json::{Value, json};
 
-use super::names::{Child, DATA_VOLUME, GRPC_PORT, HTTP_PORT, TOPOLOGY_FILE, ZONE};
-use super::{Cluster, SETTINGS_FILE};
+use super::names::{Child, DATA_VOLUME, GRPC_PORT, HTTP_PORT, TOPOLOGY_FILE};
+use super::pod::{self, CONFIG_FOLDER, SHUTDOWN_SECONDS, USER, VOLUME_FOLDER};
+use super::{Cluster, SETTINGS_FILE, Shape};
 
-const CONFIG_FOLDER: &str = "/etc/logboom";
-const VOLUME_FOLDER: &str = "/var/lib/logboom";
-/// The image's user and group.
-const USER: u32 = 65532;
 /// How long a stopping pod keeps serving, so that Services stop sending to it first.
 const LINGER_SECONDS: u32 = 5;
-/// A member exits within 20 s of its signal; the rest is for a slow disk.
-const SHUTDOWN_SECONDS: u32 = 30;
 
-pub(super) fn spec(cluster: &Cluster, role: Role, replicas: u32) -> Value {
+pub(super) fn spec(cluster: &Cluster, role: Role, shape: Shape) -> Value {
     let selector = cluster.selector(Some(role));
     let mut labels = cluster.labels();
     labels.extend(selector.clone());
-    let mut claim = json!({
-        "accessModes": ["ReadWriteOnce"],
-        "resources": {"requests": {"storage": cluster.spec.volume_size(role)}},
-    });
+    let mut claim = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": shape.volume}}});
     if let Some(class) = &cluster.spec.tier(role).storage.storage_class_name {
         claim["storageClassName"] = json!(class);
     }
     json!({
-        "replicas": replicas,
+        "replicas": shape.replicas,
         "serviceName": Child::Peers.name(&cluster.name),
         "selector": {"matchLabels": selector},
         "podManagementPolicy": "Parallel",
         // The operator replaces pods itself, because only members know when one can be spared.
         "updateStrategy": {"type": "OnDelete"},
+        // Even under `claimPolicy: Delete`: a StatefulSet that is deleted by mistake must not take the logs with it.
         "persistentVolumeClaimRetentionPolicy": {"whenDeleted": "Retain", "whenScaled": "Retain"},
         "volumeClaimTemplates": [{"metadata": {"name": DATA_VOLUME, "labels": labels}, "spec": claim}],
-        "template": {"metadata": {"labels": labels}, "spec": pod(cluster, role)},
+        "template": template(cluster, role),
     })
 }
 
-fn pod(cluster: &Cluster, role: Role) -> Value {
-    let spread = [ZONE, "kubernetes.io/hostname"].map(|domain| {
-        json!({
-            "topologyKey": domain,
-            "maxSkew": 1,
-            // A cluster of one node must work too.
-            "whenUnsatisfiable": "ScheduleAnyway",
-            "labelSelector": {"matchLabels": cluster.selector(Some(role))},
-        })
-    });
-    let mut pod = json!({
-        "serviceAccountName": Child::Account.name(&cluster.name),
-        "automountServiceAccountToken": false,
-        // A Service called `logboom` would otherwise set variables that look like the program's own.
-        "enableServiceLinks": false,
-        "terminationGracePeriodSeconds": LINGER_SECONDS + SHUTDOWN_SECONDS,
-        "securityContext": {
-            "runAsNonRoot": true,
-            "runAsUser": USER,
-            "runAsGroup": USER,
-            "fsGroup": USER,
-            "fsGroupChangePolicy": "OnRootMismatch",
-            "seccompProfile": {"type": "RuntimeDefault"},
-        },
-        "topologySpreadConstraints": spread,
-        "containers": [container(cluster, role)],
-        "volumes": [{"name": "config", "configMap": {"name": Child::Config.name(&cluster.name)}}],
-    });
-    if !cluster.spec.image_pull_secrets.is_empty() {
-        pod["imagePullSecrets"] = json!(cluster.spec.image_pull_secrets);
-    }
-    pod
+fn template(cluster: &Cluster, role: Role) -> Value {
+    let selector = cluster.selector(Some(role));
+    let mut template = pod::template(cluster, &cluster.spec.tier(role).pod, &selector, container(role));
+    let spec = &mut template["spec"];
+    spec["serviceAccountName"] = json!(Child::Account.name(&cluster.name));
+    spec["automountServiceAccountToken"] = json!(false);
+    spec["terminationGracePeriodSeconds"] = json!(LINGER_SECONDS + SHUTDOWN_SECONDS);
+    spec["securityContext"]["fsGroup"] = json!(USER);
+    spec["securityContext"]["fsGroupChangePolicy"] = json!("OnRootMismatch");
+    spec["topologySpreadConstraints"] = pod::spread(&selector);
+    spec["volumes"] = json!([{"name": "config", "configMap": {"name": Child::Config.name(&cluster.name)}}]);
+    template
 }
 
-fn container(cluster: &Cluster, role: Role) -> Value {
-    let resources = match &cluster.spec.tier(role).resources {
-        Some(resources) => json!(resources),
-        None => json!({"requests": {"cpu": "100m", "memory": "256Mi"}}),
-    };
-    let probe = |path: &str, period: u32, failures: u32| {
-        json!({
-            "httpGet": {"path": path, "port": "http"},
-            "periodSeconds": period,
-            "timeoutSeconds": 5,
-            "failureThreshold": failures,
-        })
-    };
+fn container(role: Role) -> Value {
     json!({
-        "name": "logboom",
-        "image": cluster.spec.image.as_ref().unwrap_or(&cluster.default_image),
         "command": ["logboom", role],
         "args": [
             "--name=$(POD_NAME)",
@@ -98,21 +57,13 @@ fn container(cluster: &Cluster, role: Role) -> Value {
             format!("--data-dir={VOLUME_FOLDER}/data"),
             "--log-format=json",
         ],
-        "env": [{"name": "POD_NAME", "valueFrom": {"fieldRef": {"apiVersion": "v1", "fieldPath": "metadata.name"}}}],
+        "env": [pod::variable("POD_NAME", "metadata.name")],
         "ports": [
             {"name": "http", "containerPort": HTTP_PORT, "protocol": "TCP"},
             {"name": "grpc", "containerPort": GRPC_PORT, "protocol": "TCP"},
         ],
-        "resources": resources,
-        // `/healthz` answers during recovery too, so a long one is never cut short.
-        "livenessProbe": probe("/healthz", 10, 6),
-        "readinessProbe": probe("/ready", 2, 3),
+        "resources": {"requests": {"cpu": "100m", "memory": "256Mi"}},
         "lifecycle": {"preStop": {"sleep": {"seconds": LINGER_SECONDS}}},
-        "securityContext": {
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-        },
         "volumeMounts": [
             {"name": DATA_VOLUME, "mountPath": VOLUME_FOLDER},
             {"name": "config", "mountPath": CONFIG_FOLDER, "readOnly": true},

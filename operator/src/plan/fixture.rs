@@ -1,22 +1,39 @@
 //! A settled cluster called `demo`, and the things that can happen to it, for table tests.
 
+use logboom_model::agent;
 use logboom_model::status::{ClusterStatus, MemberStatus, Phase, Report};
 use logboom_model::topology::State;
 use logboom_model::yaml;
 use serde_json::json;
 
-use super::{Action, Membership, Plan};
+use super::{Action, Collection, Membership, Plan};
+use crate::api::Reason;
 use crate::manifests::names::{Child, OPERATOR, ROLES, Seat};
-use crate::manifests::{Cluster, build};
-use crate::observed::{Claim, Observed, Pod, Set, Stage};
+use crate::manifests::{Cluster, Manifest};
+use crate::observed::{Agent, Claim, Observed, Obstacle, Pod, Set, Stage};
 
 pub type Edit = fn(&mut Observed);
 
-pub const CLAIM: Claim = Claim { bound: true, drained: false, replication_factor: Some(3) };
+pub const CLAIM: Claim = Claim { bound: true, drained: false, deleted_with: None, requested: None, capacity: None };
+
+pub fn crashing() -> Stage {
+    Stage::Unready(Some(Obstacle { reason: Reason::CrashLooping, words: "it exited with code 1".into() }))
+}
+
+pub fn manifests(cluster: &Cluster, observed: &Observed) -> Vec<Manifest> {
+    let (membership, collection) = (Membership::next(cluster, observed), Collection::next(cluster, observed));
+    super::manifests(cluster, observed, &membership, &collection).unwrap()
+}
+
+fn agent(member: &str, ordinal: Option<u32>) -> Agent {
+    let pod =
+        Pod { uid: member.into(), revision: Some("new".into()), zone: None, config_digest: None, stage: Stage::Ready };
+    Agent { ordinal, member: member.into(), pod, address: None, report: Some(Ok(agent::Report::default())) }
+}
 
 pub fn cluster(spec: &str) -> Cluster {
     let [name, namespace, uid, default_image] = ["demo", "logs", "1234", "logboom:1"].map(String::from);
-    Cluster { name, namespace, uid, default_image, spec: yaml::parse(spec).unwrap() }
+    Cluster { name, namespace, uid, default_image, watch_namespaces: Vec::new(), spec: yaml::parse(spec).unwrap() }
 }
 
 /// A seat such as `store-1`.
@@ -30,18 +47,27 @@ pub fn settled(cluster: &Cluster) -> Observed {
     let revision = Some("new".to_owned());
     for role in ROLES {
         let replicas = cluster.spec.tier(role).replicas;
-        observed.sets.insert(role, Set { replicas, revision: revision.clone() });
+        let volume = Some(cluster.spec.volume_size(role));
+        observed.sets.insert(role, Set { replicas, revision: revision.clone(), volume });
         for (ordinal, zone) in (0..replicas).zip(["a", "b", "c"].into_iter().cycle()) {
             let (uid, revision, zone) = (format!("{role}{ordinal}"), revision.clone(), Some(zone.to_owned()));
             observed
                 .pods
                 .insert(Seat { role, ordinal }, Pod { uid, revision, zone, config_digest: None, stage: Stage::Ready });
-            observed.claims.insert(Seat { role, ordinal }, CLAIM);
+            observed.claims.insert(Seat { role, ordinal }, Claim { requested: volume, capacity: volume, ..CLAIM });
         }
     }
+    let replicas = cluster.spec.scraper.replicas;
+    observed.scrapers = Some(Set { replicas, revision, volume: None });
+    for ordinal in 0..replicas {
+        let name = format!("demo-scraper-{ordinal}");
+        observed.agents.insert(name.clone(), agent(&name, Some(ordinal)));
+    }
+    observed.pool = Some(Collection::next(cluster, &observed).pool);
+    observed.follow(1);
     let membership = Membership::next(cluster, &observed);
-    for child in Child::ALL {
-        let mut manifest = build(child, cluster, &membership.topology, |role| membership.pods(role)).unwrap();
+    for mut manifest in manifests(cluster, &observed) {
+        let child = manifest.child;
         manifest.body["metadata"]["managedFields"] = json!([{"manager": OPERATOR, "fieldsV1": {}}]);
         observed.children.insert(child, serde_json::from_value(manifest.body["metadata"].take()).unwrap());
         if child == Child::Config {
@@ -93,12 +119,34 @@ pub fn outline(plan: &Plan) -> String {
         Action::MarkClaim { seat, drained } => format!("mark {seat} {}", if *drained { "drained" } else { "in use" }),
         Action::Apply(manifest) => format!("apply {:?}", manifest.child),
         Action::Refresh { seat, .. } => format!("refresh {seat}"),
-        Action::Evict { seat, .. } => format!("evict {seat}"),
+        Action::Evict { pod, .. } => format!("evict {pod}"),
+        Action::TieClaim { seat, tied, .. } => format!("{} {seat}", if *tied { "tie" } else { "untie" }),
+        Action::GrowClaim { seat, size } => format!("grow {seat} to {size}"),
+        Action::Delete(child) => format!("delete {child:?}"),
     });
     words.collect::<Vec<_>>().join(", ")
 }
 
 impl Observed {
+    pub fn agent(&mut self, name: &str) -> &mut Agent {
+        self.agents.get_mut(&format!("demo-{name}")).unwrap()
+    }
+
+    pub fn add_node_agent(&mut self) {
+        self.agents.insert("demo-node-agent-x".into(), agent("node", None));
+    }
+
+    /// Every agent follows this generation of the pool.
+    pub fn follow(&mut self, generation: u64) {
+        let reports = self.agents.values_mut().filter_map(|agent| agent.report.as_mut()?.as_mut().ok());
+        reports.for_each(|report| report.generation = generation);
+    }
+
+    pub fn writing_with(mut self, factor: u32) -> Self {
+        self.report("ingester-0", |report| report.writing_factor = factor);
+        self
+    }
+
     pub fn pod(&mut self, name: &str) -> &mut Pod {
         self.pods.get_mut(&seat(name)).unwrap()
     }

@@ -2,20 +2,19 @@
 
 use logboom_model::status::{Phase, Report};
 
+use crate::api::Reason;
 use crate::manifests::Cluster;
 use crate::manifests::names::Seat;
 use crate::observed::{Observed, Stage};
+
+/// A disk that is fuller than this needs someone.
+const FILLING_PERCENT: u128 = 90;
 
 /// Why a member is not whole, as a sentence. It is whole when it answers, and every member that answers finds it so.
 pub(super) fn flaw(cluster: &Cluster, observed: &Observed, seat: Seat) -> Option<String> {
     let name = seat.member(&cluster.name);
     let flaw = match (observed.pods.get(&seat).map(|pod| &pod.stage), observed.views.get(&seat)) {
         (None, _) => "has no pod yet".to_owned(),
-        (Some(Stage::Terminating), _) => "is shutting down".to_owned(),
-        (Some(Stage::Unscheduled(None)), _) => "waits for a node and a volume".to_owned(),
-        (Some(Stage::Unscheduled(Some(why))), _) => format!("cannot be scheduled: {why}"),
-        (Some(Stage::Unready(Some(why))), _) => format!("does not run: {why}"),
-        (Some(Stage::Unready(None)), _) => "is not ready".to_owned(),
         (Some(Stage::Ready), None) => "is joining".to_owned(),
         (Some(Stage::Ready), Some(Err(why))) => format!("does not answer the operator: {why}"),
         (Some(Stage::Ready), Some(Ok(_))) => observed.answers().find_map(|view| {
@@ -29,8 +28,50 @@ pub(super) fn flaw(cluster: &Cluster, observed: &Observed, seat: Seat) -> Option
                 Some(Phase::Whole) => None,
             }
         })?,
+        (Some(stage), _) => stage.complaint()?,
     };
     Some(format!("{name} {flaw}"))
+}
+
+/// What is wrong with a member, and what a person can do about it.
+pub(super) fn trouble(cluster: &Cluster, observed: &Observed, seat: Seat) -> Option<(Reason, String)> {
+    let (name, tier) = (seat.member(&cluster.name), seat.role);
+    if let Some(flaw) = flaw(cluster, observed, seat) {
+        let reason = match observed.pods.get(&seat).map(|pod| &pod.stage) {
+            Some(Stage::Unscheduled(Some(why))) if why.contains("PersistentVolumeClaim") => Reason::ClaimUnbound,
+            Some(Stage::Unscheduled(Some(_))) => Reason::Unschedulable,
+            Some(Stage::Unready(Some(obstacle))) => obstacle.reason,
+            _ => Reason::MemberUnavailable,
+        };
+        let advice = match reason {
+            Reason::ClaimUnbound => {
+                format!("see `kubectl describe pvc {}` and its storage class", seat.claim(&cluster.name))
+            }
+            Reason::Unschedulable => format!("add a node, or ask for less in spec.{tier}"),
+            Reason::ImageUnavailable => "correct spec.image or spec.imagePullSecrets".to_owned(),
+            Reason::CrashLooping => format!("if it ran out of memory, raise spec.{tier}.resources"),
+            _ => return Some((reason, flaw)),
+        };
+        return Some((reason, format!("{flaw} ({advice})")));
+    }
+    let report = report(observed, seat)?;
+    let (total, free) = (u128::from(report.disk_total_bytes), u128::from(report.disk_free_bytes));
+    if total.saturating_sub(free) * 100 > total * FILLING_PERCENT {
+        let advice = format!("raise spec.{tier}.storage.size, or keep less with spec.retention");
+        return Some((Reason::DiskFilling, format!("the disk of {name} is over {FILLING_PERCENT}% full ({advice})")));
+    }
+    let damaged = || format!("{name} has damaged files (they are replaced from other copies; check its disk)");
+    (report.damaged_files > 0).then(|| (Reason::DamagedFiles, damaged()))
+}
+
+/// Why a member cannot vouch that what it holds has all the copies that the spec asks for.
+pub(super) fn shortfall(cluster: &Cluster, observed: &Observed, seat: Seat) -> Option<(Reason, String)> {
+    let (name, report, factor) = (seat.member(&cluster.name), report(observed, seat)?, cluster.spec.replication_factor);
+    if report.assured_factor != factor || report.writing_factor != factor {
+        return Some((Reason::ChangingFactor, format!("{name} has yet to reach replicationFactor {factor}")));
+    }
+    let is_short = report.lacking_bytes > 0 || report.under_replicated > 0 || report.damaged_files > 0;
+    is_short.then(|| (Reason::RestoringCopies, format!("{name} is restoring copies")))
 }
 
 /// What a member says of itself.

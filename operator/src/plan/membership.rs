@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use logboom_model::Topology;
 use logboom_model::topology::{Member, Role, State};
 
-use super::{Event, health};
+use super::{Chain, Event, health};
 use crate::manifests::Cluster;
 use crate::manifests::names::{GRPC_PORT, HTTP_PORT, ROLES, Seat};
 use crate::observed::Observed;
@@ -31,6 +31,12 @@ impl Membership {
         let mut next = Self { topology, seats: BTreeSet::new(), removals: Vec::new(), pods: BTreeMap::new() };
         for role in ROLES {
             next.add_tier(cluster, observed, role);
+        }
+        // A higher factor takes a larger majority at once, so it waits for the members that are to make one up.
+        if let Some(published) = &observed.topology
+            && next.seats.iter().any(|&seat| health::flaw(cluster, observed, seat).is_some())
+        {
+            next.topology.replication_factor = replication_factor.min(published.replication_factor);
         }
         next
     }
@@ -90,7 +96,7 @@ impl Membership {
             let (member, claim) = (seat.member(&cluster.name), seat.claim(&cluster.name));
             ("RemovingMember", format!("Removing {member}, which holds nothing; claim {claim} may be deleted"))
         });
-        gone.chain(changed).map(|(reason, note)| Event { reason, note }).collect()
+        gone.chain(changed).map(|(reason, note)| Event { chain: Chain::Members, reason, note }).collect()
     }
 }
 
@@ -206,6 +212,19 @@ mod tests {
             edits.iter().for_each(|edit| edit(&mut observed));
             let got = stores(replicas, &observed);
             assert!(got.starts_with(want), "{case}: {got}");
+        }
+    }
+
+    #[test]
+    fn a_factor_falls_at_once_and_rises_when_every_member_is_there() {
+        let (one, three) = ("replicationFactor: 1", "{}");
+        let alone = "{replicationFactor: 1, store: {replicas: 1}}";
+        for (before, after, away, want) in [(alone, three, false, 1), (one, three, false, 3), (three, one, true, 1)] {
+            let mut observed = settled(&cluster(before));
+            if away {
+                observed.stop("store-0", Stage::Terminating);
+            }
+            assert_eq!(Membership::next(&cluster(after), &observed).topology.replication_factor, want, "{before}");
         }
     }
 

@@ -1,32 +1,51 @@
 //! Decides what to do next, from a spec and what was observed. No I/O, no clock and no memory.
 //!
-//! A plan's actions are taken in order, and every prefix of them is safe: the next plan carries on from there.
+//! A plan's actions are taken in order, and every prefix of each chain is safe: the next plan carries on from there.
 
+mod claims;
+pub mod configs;
 #[cfg(test)]
 pub mod fixture;
 mod health;
 mod membership;
+mod pool;
 mod rollout;
 mod summary;
+mod verdict;
 
 use kube::api::ObjectMeta;
+use logboom_model::ByteSize;
 
 use self::membership::Membership;
-pub use self::summary::{Summary, Verdict};
+use self::pool::Collection;
+pub use self::summary::Summary;
+use self::summary::Underway;
+pub use self::verdict::Verdict;
 use crate::api::{Reason, Truth};
-use crate::manifests::names::{Child, INSTANCE, MANAGED_BY, OPERATOR, Seat};
-use crate::manifests::{self, Cluster, Manifest};
+use crate::manifests::names::{Child, INSTANCE, MANAGED_BY, OPERATOR, Part, ROLES, Seat};
+use crate::manifests::{self, Cluster, Layout, Manifest, Shape};
 use crate::observed::{Observed, Stage};
 
 /// One write to the API server.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
-    /// Records on a claim its replication factor, and whether its member has left it empty.
+    /// Records on a claim whether its member has left it empty.
     MarkClaim {
         seat: Seat,
         drained: bool,
     },
+    /// Has a claim deleted along with the LogCluster of this UID, or no longer.
+    TieClaim {
+        seat: Seat,
+        uid: String,
+        tied: bool,
+    },
+    GrowClaim {
+        seat: Seat,
+        size: ByteSize,
+    },
     Apply(Manifest),
+    Delete(Child),
     /// Makes the kubelet refresh a pod's copy of the ConfigMap.
     Refresh {
         seat: Seat,
@@ -34,23 +53,48 @@ pub enum Action {
     },
     /// Has a pod replaced, if it is still the one that was observed and its disruption budget allows it.
     Evict {
-        seat: Seat,
+        pod: String,
         uid: String,
+        chain: Chain,
     },
+}
+
+/// Actions that depend on each other. When one is refused, the rest of its chain is skipped, and no other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Chain {
+    Members,
+    Agents,
+    Growth,
+}
+
+impl Action {
+    pub fn chain(&self) -> Chain {
+        match self {
+            Self::Apply(Manifest { child: Child::Agents(_), .. }) | Self::Delete(Child::Agents(_)) => Chain::Agents,
+            Self::GrowClaim { .. } => Chain::Growth,
+            Self::Evict { chain, .. } => *chain,
+            _ => Chain::Members,
+        }
+    }
 }
 
 /// The outcome of one pass.
 #[derive(Debug)]
 pub struct Plan {
     pub actions: Vec<Action>,
-    /// To be published once the actions are taken.
+    /// Each is to be published once the actions of its chain are taken.
     pub events: Vec<Event>,
+    /// The agents that are to be told to reshard once the actions are taken.
+    pub reshard: Vec<String>,
     pub summary: Summary,
+    /// One for each of the observed configs.
+    pub configs: Vec<configs::Standing>,
 }
 
 /// A step that is worth a Kubernetes event.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Event {
+    pub chain: Chain,
     pub reason: &'static str,
     pub note: String,
 }
@@ -60,34 +104,70 @@ pub fn plan(cluster: &Cluster, observed: &Observed) -> Result<Plan, Verdict> {
     let invalid = |error: logboom_model::Error| Verdict::new(Truth::False, Reason::InvalidSpec, error.message);
     cluster.spec.settings().validate().map_err(invalid)?;
     check_children(cluster, observed)?;
-    check_claims(cluster, observed)?;
 
-    let membership = Membership::next(cluster, observed);
-    let mut actions = mark_claims(&membership, observed);
+    let (membership, collection) = (Membership::next(cluster, observed), Collection::next(cluster, observed));
+    let mut actions = claims::marks(cluster, observed, &membership.seats);
     let (mut applying, mut refreshes) = (Vec::new(), Vec::new());
-    for child in Child::ALL {
-        let manifest =
-            manifests::build(child, cluster, &membership.topology, |role| membership.pods(role)).map_err(invalid)?;
-        if child == Child::Config {
+    for manifest in manifests(cluster, observed, &membership, &collection).map_err(invalid)? {
+        if manifest.child == Child::Config {
             refreshes = refresh_pods(observed, &manifest.digest);
         }
-        if !observed.children.get(&child).is_some_and(|live| manifest.is_applied(live)) {
-            applying.push(child.describe(&cluster.name));
+        if !observed.children.get(&manifest.child).is_some_and(|live| manifest.is_applied(live)) {
+            applying.push(manifest.child.describe(&cluster.name));
             actions.push(Action::Apply(manifest));
         }
     }
     actions.append(&mut refreshes);
+    if !collection.node_agents && observed.children.contains_key(&NODE_AGENTS) {
+        actions.push(Action::Delete(NODE_AGENTS));
+    }
 
     let mut events = membership.events(cluster, observed);
+    events.extend(collection.event(observed));
     let rollout = rollout::next(cluster, observed, &membership.seats);
-    // While a child is being written, revisions and reports describe a cluster that is about to change.
-    if let Some(seat) = rollout.replace.filter(|_| applying.is_empty()) {
-        actions.push(Action::Evict { seat, uid: observed.pods[&seat].uid.clone() });
-        let note = format!("Replacing pod {}, whose template has changed", seat.member(&cluster.name));
-        events.push(Event { reason: "ReplacingPod", note });
+    let member = rollout.replace.map(|seat| (Chain::Members, seat.member(&cluster.name), &observed.pods[&seat]));
+    let scraper = collection.replace.iter().map(|name| (Chain::Agents, name.clone(), &observed.agents[name].pod));
+    for (chain, name, pod) in member.into_iter().chain(scraper) {
+        // While a child is being written, revisions and reports describe pods that are about to change.
+        if !actions.iter().any(|action| matches!(action, Action::Apply(_)) && action.chain() == chain) {
+            let note = format!("Replacing pod {name}, whose template has changed");
+            events.push(Event { chain, reason: "ReplacingPod", note });
+            actions.push(Action::Evict { pod: name, uid: pod.uid.clone(), chain });
+        }
     }
-    let summary = Summary::new(cluster, observed, &membership, &rollout, &applying);
-    Ok(Plan { actions, events, summary })
+    for (seat, size) in claims::too_small(cluster, observed, &membership.seats) {
+        let note = format!("Growing {} to {size}", seat.claim(&cluster.name));
+        events.push(Event { chain: Chain::Growth, reason: "GrowingClaim", note });
+        actions.push(Action::GrowClaim { seat, size });
+    }
+
+    let configs = configs::standings(cluster, observed, &collection);
+    let underway =
+        Underway { membership: &membership, collection: &collection, rollout: &rollout, applying: &applying };
+    let summary = Summary::new(cluster, observed, &underway, &configs);
+    if cluster.spec.paused {
+        return Ok(Plan { actions: Vec::new(), events: Vec::new(), reshard: Vec::new(), summary, configs });
+    }
+    Ok(Plan { actions, events, reshard: collection.behind, summary, configs })
+}
+
+const NODE_AGENTS: Child = Child::Agents(Part::NodeAgents);
+
+/// Every child that should exist, each after those that it needs.
+fn manifests(
+    cluster: &Cluster,
+    observed: &Observed,
+    membership: &Membership,
+    collection: &Collection,
+) -> logboom_model::Result<Vec<Manifest>> {
+    let shape = |role| Shape {
+        replicas: membership.pods(role),
+        volume: observed.sets.get(&role).and_then(|set| set.volume).unwrap_or(cluster.spec.volume_size(role)),
+    };
+    let sets = ROLES.map(|role| (role, shape(role))).into();
+    let layout = Layout { topology: &membership.topology, sets, pool: &collection.pool, scrapers: collection.scrapers };
+    let wanted = Child::ALL.into_iter().filter(|child| *child != NODE_AGENTS || collection.node_agents);
+    wanted.map(|child| manifests::build(child, cluster, &layout)).collect()
 }
 
 /// Applies are forced, so they must never reach an object that merely has the same name.
@@ -112,31 +192,6 @@ fn check_children(cluster: &Cluster, observed: &Observed) -> Result<(), Verdict>
     Ok(())
 }
 
-/// Deleting a cluster and applying it again must not get around the rule that its replication factor is fixed.
-fn check_claims(cluster: &Cluster, observed: &Observed) -> Result<(), Verdict> {
-    for (seat, claim) in observed.claims.iter().filter(|(_, claim)| claim.bound && !claim.drained) {
-        if let Some(factor) = claim.replication_factor.filter(|factor| *factor != cluster.spec.replication_factor) {
-            let message = format!(
-                "claim {} was written with replicationFactor {factor}; create the cluster with that factor, \
-                 or delete its claims and the logs on them",
-                seat.claim(&cluster.name)
-            );
-            return Err(Verdict::new(Truth::False, Reason::ClaimsDisagree, message));
-        }
-    }
-    Ok(())
-}
-
-/// These come first: a claim is marked before its member leaves, and unmarked before its member takes data again.
-fn mark_claims(membership: &Membership, observed: &Observed) -> Vec<Action> {
-    let factor = Some(membership.topology.replication_factor);
-    let marks = observed.claims.iter().filter_map(|(&seat, claim)| {
-        let drained = !membership.seats.contains(&seat);
-        (claim.drained != drained || claim.replication_factor != factor).then_some(Action::MarkClaim { seat, drained })
-    });
-    marks.collect()
-}
-
 fn refresh_pods(observed: &Observed, digest: &str) -> Vec<Action> {
     let on_a_node = observed.pods.iter().filter(|(_, pod)| matches!(pod.stage, Stage::Unready(_) | Stage::Ready));
     let behind = on_a_node.filter(|(_, pod)| pod.config_digest.as_deref() != Some(digest));
@@ -155,13 +210,32 @@ mod tests {
     fn a_new_cluster_gets_its_topology_before_its_pods() {
         let plan = plan(&cluster("{}"), &Observed::default()).unwrap();
         let want = "apply Account, apply Config, apply Peers, apply Clients, apply Ingest, \
-                    apply Budget(Store), apply Budget(Ingester), apply Set(Store), apply Set(Ingester)";
+                    apply Budget(Store), apply Budget(Ingester), apply Set(Store), apply Set(Ingester), \
+                    apply Agents(Account), apply Agents(Rights), apply Agents(Binding), apply Agents(Pool), \
+                    apply Agents(Service), apply Agents(Scrapers)";
         assert_eq!(outline(&plan), want);
     }
 
     #[test]
     fn only_what_differs_is_written() {
-        let cases: [(&str, Edit, String); 6] = [
+        let cases: [(&str, Edit, String); 11] = [
+            (
+                "nodeAgent: {enabled: true}",
+                |it| it.outdate("store-0"),
+                "apply Agents(NodeAgents), evict demo-store-0".into(),
+            ),
+            ("{paused: true, image: other}", |it| drop(it.children.remove(&Child::Clients)), String::new()),
+            (
+                "store: {storage: {size: 60Gi}}",
+                |_| (),
+                "grow store-0 to 60Gi, grow store-1 to 60Gi, grow store-2 to 60Gi".into(),
+            ),
+            ("nodeAgent: {enabled: true}", |_| (), "apply Agents(NodeAgents)".into()),
+            (
+                "{}",
+                |it| drop(it.children.insert(NODE_AGENTS, it.children[&Child::Config].clone())),
+                "delete Agents(NodeAgents)".into(),
+            ),
             ("{}", |_| (), String::new()),
             ("{}", |it| drop(it.children.remove(&Child::Clients)), "apply Clients".into()),
             ("{}", |it| it.pod("store-1").config_digest = None, "refresh store-1".into()),
@@ -209,11 +283,10 @@ mod tests {
         let inherited: Edit = |it| {
             it.children.get_mut(&Child::Config).unwrap().owner_references.as_mut().unwrap()[0].uid = "earlier".into();
         };
-        let cases: [(&str, Edit, Reason, &str); 4] = [
+        let cases: [(&str, Edit, Reason, &str); 3] = [
             ("retry: {max: 0d}", |_| (), Reason::InvalidSpec, "retry.min must be"),
             ("{}", foreign, Reason::NameTaken, "Service demo exists and is not this cluster's"),
             ("{}", inherited, Reason::Applying, "waiting for ConfigMap demo-topology, of an earlier cluster"),
-            ("replicationFactor: 1", |_| (), Reason::ClaimsDisagree, "data-demo-ingester-0 was written with"),
         ];
         for (spec, edit, reason, message) in cases {
             let mut observed = settled(&cluster("{}"));

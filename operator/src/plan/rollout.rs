@@ -1,10 +1,13 @@
 //! Which pod to replace next, when templates have changed.
 //!
-//! A member that is up is taken down only while every other member of the cluster is whole, so a bad template stops
-//! at its first pod. A member that is already down costs nothing to replace, so correcting the template un-sticks it.
+//! A member that is up is taken down only while every other member of the cluster is whole and no copy is missing, so
+//! a bad template stops at its first pod. A member that is already down costs nothing to replace, so correcting the
+//! template un-sticks it.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+
+use logboom_model::status::Phase;
 
 use super::health;
 use crate::manifests::Cluster;
@@ -35,7 +38,11 @@ pub(super) fn next(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat
     // One that is down may be recovering, so it is not traded for a template that has yet to show that it starts.
     let is_on_trial =
         |role| seats.iter().any(|seat| seat.role == role && (is_leaving(seat) || !is_outdated(seat) && is_down(*seat)));
-    let can_go = |&seat: &Seat| flawed.iter().all(|&other| other == seat) || is_down(seat) && !is_on_trial(seat.role);
+    let has_all_copies = || seats.iter().all(|&seat| health::shortfall(cluster, observed, seat).is_none());
+    // Copies that are missing because of this very member are no reason to keep it.
+    let is_empty = |seat| is_down(seat) || health::report(observed, seat).is_some_and(|it| it.phase != Phase::Whole);
+    let is_spare = |seat: Seat| flawed.iter().all(|&other| other == seat) && (has_all_copies() || is_empty(seat));
+    let can_go = |&seat: &Seat| is_spare(seat) || is_down(seat) && !is_on_trial(seat.role);
 
     let mut outdated: Vec<Seat> = seats.iter().copied().filter(is_outdated).collect();
     outdated.sort_by_key(|seat| (ROLES.iter().position(|role| *role == seat.role), Reverse(seat.ordinal)));
@@ -45,22 +52,32 @@ pub(super) fn next(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat
 
 #[cfg(test)]
 mod tests {
-    use logboom_model::status::Phase;
     use logboom_model::topology::Role;
 
     use super::*;
-    use crate::plan::fixture::{Edit, cluster, seat, settled};
+    use crate::plan::fixture::{Edit, cluster, crashing, seat, settled};
 
     const ALL: &str = "store-0 store-1 store-2 ingester-0 ingester-1 ingester-2";
     const ALL_BUT_ONE: &str = "store-0 store-1 ingester-0 ingester-1 ingester-2";
 
     fn crash(observed: &mut Observed, names: &str) {
-        names.split(' ').for_each(|name| observed.stop(name, Stage::Unready(Some("it crashes".into()))));
+        names.split(' ').for_each(|name| observed.stop(name, crashing()));
     }
 
     #[test]
     fn a_member_is_replaced_only_when_the_cluster_can_spare_it() {
-        let cases: [(&str, &str, Edit, Option<&str>); 17] = [
+        let cases: [(&str, &str, Edit, Option<&str>); 20] = [
+            (
+                "it missed a probe during a repair",
+                ALL,
+                |it| {
+                    it.report("store-0", |it| it.under_replicated = 1);
+                    it.views.insert(seat("store-2"), Err("timed out".into()));
+                },
+                None,
+            ),
+            ("a copy is missing", ALL, |it| it.report("store-0", |it| it.under_replicated = 1), None),
+            ("the factor is not yet assured", ALL, |it| it.report("store-0", |it| it.assured_factor = 1), None),
             ("nothing changed", "", |_| (), None),
             ("stores go first, from the top", ALL, |_| (), Some("store-2")),
             ("then the next", ALL_BUT_ONE, |_| (), Some("store-1")),

@@ -4,31 +4,24 @@ use std::collections::BTreeSet;
 
 use logboom_model::topology::Role;
 
-use super::health;
+use super::configs::Standing;
 use super::membership::Membership;
+use super::pool::Collection;
 use super::rollout::Rollout;
-use crate::api::{Condition, ConditionType, LogClusterStatus, Reason, Truth};
+use super::verdict::{Verdict, list, with_causes};
+use super::{claims, health};
+use crate::api::{ConditionType, LogClusterStatus, Reason, Truth};
 use crate::manifests::Cluster;
+use crate::manifests::names::Seat;
 use crate::observed::Observed;
 
-/// More causes than this are counted, not listed.
-const MAX_CAUSES: usize = 4;
-/// Messages quote members, the scheduler and the API server. Longer ones are cut.
-const MAX_MESSAGE_CHARS: usize = 1024;
-
-/// The answer to one of a status's questions.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Verdict {
-    pub status: Truth,
-    pub reason: Reason,
-    pub message: String,
-}
-
-impl Verdict {
-    pub fn new(status: Truth, reason: Reason, message: impl AsRef<str>) -> Self {
-        let printable = message.as_ref().chars().map(|c| if c.is_control() { ' ' } else { c });
-        Self { status, reason, message: printable.take(MAX_MESSAGE_CHARS).collect() }
-    }
+/// What a pass has set in motion.
+pub(super) struct Underway<'a> {
+    pub membership: &'a Membership,
+    pub collection: &'a Collection,
+    pub rollout: &'a Rollout,
+    /// The children that it writes.
+    pub applying: &'a [String],
 }
 
 /// A status without its generation and times.
@@ -36,61 +29,96 @@ impl Verdict {
 pub struct Summary {
     pub ready: Verdict,
     pub progressing: Verdict,
+    pub replicated: Verdict,
+    degraded: Verdict,
+    sharded: Verdict,
     ingesters: Option<String>,
     stores: Option<String>,
+    stored: Option<String>,
 }
 
 impl Summary {
-    pub(super) fn new(
-        cluster: &Cluster,
-        observed: &Observed,
-        membership: &Membership,
-        rollout: &Rollout,
-        applying: &[String],
-    ) -> Self {
+    pub(super) fn new(cluster: &Cluster, observed: &Observed, underway: &Underway<'_>, configs: &[Standing]) -> Self {
+        let seats = &underway.membership.seats;
         let flaw = |&seat| health::flaw(cluster, observed, seat);
-        let flaws: Vec<String> = membership.seats.iter().filter_map(flaw).collect();
-        let count = |role| {
-            let tier = || membership.seats.iter().filter(move |seat| seat.role == role);
-            Some(format!("{}/{}", tier().filter(|seat| flaw(seat).is_none()).count(), tier().count()))
-        };
-        let busy = |reason, message: String| Verdict::new(Truth::True, reason, message);
-        let progressing = match rollout.outdated {
-            _ if !membership.removals.is_empty() => busy(Reason::Draining, list(&membership.removals)),
-            _ if !applying.is_empty() => busy(Reason::Applying, format!("writing {}", list(applying))),
-            None => busy(Reason::Applying, "waiting for the StatefulSet controller".to_owned()),
-            Some(count @ 1..) => busy(Reason::Rolling, with_causes(&format!("pods left to replace: {count}"), &flaws)),
-            Some(0) if !flaws.is_empty() => busy(Reason::WaitingForMembers, list(&flaws)),
-            Some(0) => Verdict::new(Truth::False, Reason::Settled, "every member is whole and up to date"),
-        };
+        let flaws: Vec<String> = seats.iter().filter_map(flaw).collect();
+        let tier = |role| seats.iter().filter(move |seat| seat.role == role);
+        let count =
+            |role| Some(format!("{}/{}", tier(role).filter(|seat| flaw(seat).is_none()).count(), tier(role).count()));
+        let held = tier(Role::Store).filter_map(|&seat| health::report(observed, seat)).map(|report| report.held_bytes);
+        let replicated = replication(cluster, observed, seats, &flaws);
         Self {
             ready: readiness(observed, &flaws),
-            progressing,
+            progressing: progress(cluster, observed, underway, &flaws, &replicated),
+            replicated,
+            degraded: degradation(cluster, observed, seats),
+            sharded: sharding(underway.collection, configs),
             ingesters: count(Role::Ingester),
             stores: count(Role::Store),
+            stored: held.reduce(u64::saturating_add).map(roughly),
         }
     }
 
     /// For a pass that did not get as far as a plan. Members may well be serving meanwhile.
     pub fn halted(why: Verdict) -> Self {
-        Self {
-            ready: Verdict { status: Truth::Unknown, ..why.clone() },
-            progressing: why,
-            ingesters: None,
-            stores: None,
-        }
+        let unknown = Verdict { status: Truth::Unknown, ..why.clone() };
+        let [ready, replicated, degraded, sharded] = std::array::from_fn(|_| unknown.clone());
+        Self { ready, progressing: why, replicated, degraded, sharded, ingesters: None, stores: None, stored: None }
     }
 
     /// The status that follows `previous`. `now` is used only for a condition whose answer has changed.
     pub fn status(self, generation: Option<i64>, previous: &LogClusterStatus, now: &str) -> LogClusterStatus {
-        let conditions = [(ConditionType::Ready, self.ready), (ConditionType::Progressing, self.progressing)];
-        let conditions = conditions.map(|(r#type, Verdict { status, reason, message })| {
-            let unchanged = previous.conditions.iter().find(|it| it.r#type == r#type && it.status == status);
-            let last_transition_time = unchanged.map_or(now, |it| &it.last_transition_time).to_owned();
-            Condition { r#type, status, reason, message, observed_generation: generation, last_transition_time }
-        });
-        let (ingesters, stores) = (self.ingesters, self.stores);
-        LogClusterStatus { observed_generation: generation, ingesters, stores, conditions: conditions.into() }
+        let conditions = [
+            (ConditionType::Ready, self.ready),
+            (ConditionType::Progressing, self.progressing),
+            (ConditionType::Degraded, self.degraded),
+            (ConditionType::Replicated, self.replicated),
+            (ConditionType::ScrapeConfigsSharded, self.sharded),
+        ];
+        let conditions =
+            conditions.map(|(r#type, verdict)| verdict.condition(r#type, generation, &previous.conditions, now));
+        let (ingesters, stores, stored) = (self.ingesters, self.stores, self.stored);
+        LogClusterStatus { observed_generation: generation, ingesters, stores, stored, conditions: conditions.into() }
+    }
+}
+
+/// Two digits and whole megabytes, so that a cluster that is taking logs seldom has its status written.
+fn roughly(bytes: u64) -> String {
+    let step = 10u64.pow(bytes.checked_ilog10().unwrap_or(0).saturating_sub(1).max(6));
+    let (unit, scale) =
+        [("TB", 1e12), ("GB", 1e9)].into_iter().find(|(_, scale)| bytes as f64 >= *scale).unwrap_or(("MB", 1e6));
+    format!("{}{unit}", (bytes / step * step) as f64 / scale)
+}
+
+fn progress(
+    cluster: &Cluster,
+    observed: &Observed,
+    underway: &Underway<'_>,
+    flaws: &[String],
+    replicated: &Verdict,
+) -> Verdict {
+    let Underway { membership, collection, rollout, applying } = underway;
+    let growing = claims::growing(cluster, observed, &membership.seats);
+    let busy = |reason, message: String| Verdict::new(Truth::True, reason, message);
+    match rollout.outdated {
+        _ if cluster.spec.paused => {
+            Verdict::new(Truth::False, Reason::Paused, "nothing is changed until spec.paused is unset")
+        }
+        _ if !membership.removals.is_empty() => busy(Reason::Draining, list(&membership.removals)),
+        _ if !applying.is_empty() => busy(Reason::Applying, format!("writing {}", list(applying))),
+        None => busy(Reason::Applying, "waiting for the StatefulSet controller".to_owned()),
+        Some(count @ 1..) => {
+            let copies = (replicated.status == Truth::False).then(|| replicated.message.clone());
+            let causes = if flaws.is_empty() { copies.as_slice() } else { flaws };
+            busy(Reason::Rolling, with_causes(&format!("pods left to replace: {count}"), causes))
+        }
+        Some(0) if !flaws.is_empty() => busy(Reason::WaitingForMembers, list(flaws)),
+        Some(0) if replicated.reason == Reason::ChangingFactor => busy(replicated.reason, replicated.message.clone()),
+        Some(0) if !growing.is_empty() => {
+            busy(Reason::Expanding, format!("{}; `kubectl describe pvc` says how far it is", list(&growing)))
+        }
+        Some(0) if !collection.waits.is_empty() => busy(Reason::WaitingForAgents, list(&collection.waits)),
+        Some(0) => Verdict::new(Truth::False, Reason::Settled, "every member is whole and up to date"),
     }
 }
 
@@ -111,22 +139,53 @@ fn readiness(observed: &Observed, flaws: &[String]) -> Verdict {
     Verdict::new(Truth::False, reason, message)
 }
 
-fn with_causes(headline: &str, causes: &[String]) -> String {
-    if causes.is_empty() { headline.to_owned() } else { format!("{headline}; {}", list(causes)) }
+fn degradation(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>) -> Verdict {
+    let mut troubles: Vec<_> = seats.iter().filter_map(|&seat| health::trouble(cluster, observed, seat)).collect();
+    // A known cause first: it may be why the others are away.
+    troubles.sort_by_key(|(reason, _)| *reason == Reason::MemberUnavailable);
+    let (reasons, sentences): (Vec<_>, Vec<_>) = troubles.into_iter().unzip();
+    match reasons.first() {
+        Some(&reason) => Verdict::new(Truth::True, reason, list(&sentences)),
+        None => Verdict::new(Truth::False, Reason::Healthy, "every member is whole and has room"),
+    }
 }
 
-fn list(causes: &[String]) -> String {
-    match causes.split_at_checked(MAX_CAUSES) {
-        Some((shown, rest @ [_, ..])) => format!("{}; and {} more", shown.join("; "), rest.len()),
-        _ => causes.join("; "),
+fn replication(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>, flaws: &[String]) -> Verdict {
+    if !flaws.is_empty() {
+        return Verdict::new(Truth::False, Reason::MemberUnavailable, list(flaws));
+    }
+    let mut shortfalls: Vec<_> = seats.iter().filter_map(|&seat| health::shortfall(cluster, observed, seat)).collect();
+    shortfalls.sort_by_key(|(reason, _)| *reason != Reason::ChangingFactor);
+    let (reasons, sentences): (Vec<_>, Vec<_>) = shortfalls.into_iter().unzip();
+    match reasons.first() {
+        Some(&reason) => Verdict::new(Truth::False, reason, list(&sentences)),
+        None => Verdict::new(Truth::True, Reason::AllCopiesPresent, "no member knows of a missing copy"),
+    }
+}
+
+fn sharding(collection: &Collection, configs: &[Standing]) -> Verdict {
+    let refused = configs.iter().filter(|config| config.accepted.status == Truth::False).count();
+    if configs.is_empty() {
+        Verdict::new(Truth::True, Reason::NoConfigs, "no LogScrapeConfig names this cluster")
+    } else if let Some(config) = configs.iter().find(|config| config.ready.reason == Reason::NoAgents) {
+        config.ready.clone()
+    } else if !collection.gaps.is_empty() {
+        Verdict::new(Truth::False, Reason::Resharding, list(&collection.gaps))
+    } else {
+        let (served, scrapers) = (configs.len() - refused, collection.pool.members.len());
+        Verdict::new(
+            Truth::True,
+            Reason::Sharded,
+            format!("configs served: {served}, refused: {refused}; scrapers: {scrapers}"),
+        )
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::observed::Stage;
-    use crate::plan::fixture::{Edit, cluster, seat, settled};
+    use crate::observed::{Obstacle, Stage};
+    use crate::plan::fixture::{Edit, cluster, crashing, seat, settled};
     use crate::plan::plan;
 
     fn summary(spec: &str, edit: Edit) -> Summary {
@@ -142,7 +201,23 @@ mod tests {
 
     #[test]
     fn the_status_says_what_is_waited_for() {
-        let cases: [(&str, &str, Edit); 9] = [
+        let cases: [(&str, &str, Edit); 16] = [
+            ("paused", "{paused: true, image: other}", |_| ()),
+            ("a new factor", "replicationFactor: 1", |it| {
+                *it = settled(&cluster("replicationFactor: 1")).writing_with(3)
+            }),
+            ("a growing volume", "store: {storage: {size: 60Gi}}", |it| {
+                it.claims.retain(|at, _| *at == seat("store-0"))
+            }),
+            ("a filling disk", "{}", |it| it.report("store-1", |it| it.disk_free_bytes = 1 << 20)),
+            ("a crash loop", "{}", |it| it.stop("store-1", crashing())),
+            ("no such storage class", "{}", |it| {
+                it.stop("store-1", Stage::Unscheduled(Some("pod has unbound immediate PersistentVolumeClaims".into())));
+            }),
+            ("a rollout waits for copies", "{}", |it| {
+                it.outdate("store-0");
+                it.report("store-1", |it| it.lacking_bytes = 1);
+            }),
             ("settled", "{}", |_| ()),
             ("new", "{}", |it| *it = Observed::default()),
             ("one member has no room", "{}", |it| it.stop("store-1", Stage::Unscheduled(Some("no memory".into())))),
@@ -152,15 +227,23 @@ mod tests {
             ("a new template", "image: other", |_| ()),
             ("a bad image", "{}", |it| {
                 it.outdate("store-0");
-                it.stop("store-2", Stage::Unready(Some("image other cannot be pulled".into())));
+                it.stop(
+                    "store-2",
+                    Stage::Unready(Some(Obstacle {
+                        reason: Reason::ImageUnavailable,
+                        words: "image other cannot be pulled".into(),
+                    })),
+                );
             }),
             ("shrinking", "{}", |it| *it = settled(&cluster("ingester: {replicas: 4}"))),
         ];
         let lines = cases.map(|(case, spec, edit)| {
-            let Summary { ready, progressing, ingesters, stores } = summary(spec, edit);
-            let [ready, progressing] =
-                [ready, progressing].map(|it| format!("{:?}, {:?}: {}", it.status, it.reason, it.message));
-            format!("{case} ({} {})\n  Ready {ready}\n  Progressing {progressing}", ingesters.unwrap(), stores.unwrap())
+            let status = summary(spec, edit).status(None, &LogClusterStatus::default(), "");
+            let conditions = status.conditions[..4].iter();
+            let lines: Vec<_> = conditions
+                .map(|it| format!("{:?} {:?}, {:?}: {}", it.r#type, it.status, it.reason, it.message))
+                .collect();
+            format!("{case} ({} {})\n  {}", status.ingesters.unwrap(), status.stores.unwrap(), lines.join("\n  "))
         });
         insta::assert_snapshot!(lines.join("\n"));
     }
@@ -173,6 +256,12 @@ mod tests {
         let second = summary("image: other", |_| ()).status(Some(2), &first, "now");
         let times: Vec<_> =
             second.conditions.iter().map(|it| (&*it.last_transition_time, it.observed_generation)).collect();
-        assert_eq!(times, [("then", Some(2)), ("now", Some(2))]);
+        assert_eq!(times[..2], [("then", Some(2)), ("now", Some(2))]);
+    }
+
+    #[test]
+    fn the_stored_size_has_two_digits() {
+        let sizes = [0, 999_999, 7_654_321, 765_432_100, 1_299_000_000, 45_600_000_000_000].map(roughly);
+        assert_eq!(sizes, ["0MB", "0MB", "7MB", "760MB", "1.2GB", "45TB"]);
     }
 }

@@ -2,22 +2,26 @@
 
 use serde_json::Value;
 
-const INTRODUCTION: &str = "# LogCluster
+pub const OF_CLUSTERS: &str = "# LogCluster
 
 `apiVersion: logboom.dev/v1`, `kind: LogCluster`, namespaced. [Kubernetes](../kubernetes.md) shows how to use it.
 
 A size is a whole number with a Kubernetes suffix, such as `512Mi`. A duration is written as in Prometheus, such as
-`500ms`, `1h30m` or `30d`. A change of `image`, `imagePullSecrets` or `resources` replaces pods, one at a time; no other
-change restarts any.
+`500ms`, `1h30m` or `30d`. A change of the image, or of a pod's resources, placement, labels or annotations, replaces
+pods one at a time; no other change restarts any.
+";
+
+pub const OF_SCRAPE_CONFIGS: &str = "# LogScrapeConfig
+
+`apiVersion: logboom.dev/v1`, `kind: LogScrapeConfig`, namespaced. [Collecting](../collecting.md) shows how to use it.
 ";
 
 pub fn render(definition: &Value) -> String {
     let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
     let (spec, status) = (&root["properties"]["spec"], &root["properties"]["status"]);
-    let (groups, plain): (Vec<_>, Vec<_>) = fields("", spec).partition(|(_, field)| field["type"] == "object");
+    let (groups, plain): (Vec<_>, Vec<_>) = fields("", spec).partition(|(_, field)| field["properties"].is_object());
 
-    let mut page = INTRODUCTION.to_owned();
-    page += &section("spec", spec, plain);
+    let mut page = section("spec", spec, plain);
     for (name, group) in groups {
         page += &section(&format!("spec.{name}"), group, fields("", group).collect());
     }
@@ -61,6 +65,7 @@ fn kind(field: &Value) -> String {
     let pattern = field["pattern"].as_str().unwrap_or_default();
     match (field["type"].as_str(), field["minimum"].as_f64(), field["maximum"].as_f64()) {
         (None, ..) => "quantity".into(),
+        (Some("object"), ..) if field["additionalProperties"].is_object() => "map".into(),
         (Some("array"), ..) => format!("list of {}s", kind(&field["items"])),
         (Some("string"), ..) if pattern.contains("Ki") => "size".into(),
         (Some("string"), ..) if pattern.contains("ms") => "duration".into(),
