@@ -1,0 +1,95 @@
+# A Prometheus rule file, which the chart wraps in a PrometheusRule. Each alert has a section in docs/operations.md.
+groups:
+  - name: logboom
+    rules:
+      - alert: LogboomClusterNotReady
+        expr: max by (cluster_namespace, cluster_name) (logboom_operator_cluster_ready) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} cannot take pushes or answer queries in full."
+
+      - alert: LogboomPushesFailing
+        expr: |
+          sum by (cluster_namespace, cluster_name) (rate(logboom_http_requests_total{route=~".*/push", status=~"429|5.."}[5m]))
+            / sum by (cluster_namespace, cluster_name) (rate(logboom_http_requests_total{route=~".*/push"}[5m])) > 0.1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} fails {{ $value | humanizePercentage }} of pushes."
+
+      - alert: LogboomMemberUnreachable
+        expr: |
+          max by (cluster_namespace, cluster_name) (logboom_member_unreachable_ingesters + logboom_member_unreachable_stores) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Members of {{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} cannot reach {{ $value }} of the others."
+
+      - alert: LogboomMemberTakesNoData
+        expr: max by (cluster_namespace, cluster_name, pod) (logboom_member_takes_data) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.pod }} takes no new data."
+
+      - alert: LogboomCopiesShort
+        expr: |
+          count by (cluster_namespace, cluster_name) (
+            logboom_member_under_replicated_partitions > 0 or logboom_member_damaged_files > 0 or logboom_member_whole == 0
+          )
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some logs of {{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} have too few good copies."
+
+      # A disk that retention holds level is no trouble, however full it is.
+      - alert: LogboomDiskFilling
+        expr: |
+          min by (cluster_namespace, cluster_name, pod) (
+            logboom_member_disk_free_bytes / logboom_member_disk_total_bytes < 0.2
+              and predict_linear(logboom_member_disk_free_bytes[6h], 2 * 86400) < 0
+          )
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.pod }} has {{ $value | humanizePercentage }} of its disk free, and will fill it within two days."
+
+      - alert: LogboomLinesRefused
+        expr: sum by (cluster_namespace, cluster_name, reason) (rate(logboom_refused_lines_total[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} keeps refusing lines as {{ $labels.reason }}."
+
+      - alert: LogboomAgentCannotPush
+        expr: |
+          sum by (cluster_namespace, cluster_name, pod) (rate(logboom_retries_total{operation="push"}[5m])) > 0
+            and sum by (cluster_namespace, cluster_name, pod) (rate(logboom_agent_entries_total[5m])) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.pod }} has lines to deliver, and none gets through."
+
+      - alert: LogboomAgentLosingLines
+        expr: |
+          sum by (cluster_namespace, cluster_name, pod) (
+            increase(logboom_agent_gaps_total[15m]) + increase(logboom_agent_abandoned_entries_total[15m])
+          ) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.pod }} may have missed lines, or gave some up."
+
+      - alert: LogboomPodsWithoutSidecar
+        expr: max(logboom_operator_uninjected_pods) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Pods that asked for a Logboom sidecar and have none: {{ $value }}."
+
+      - alert: LogboomOperatorAbsent
+        expr: absent(logboom_operator_leader == 1)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: No Logboom operator is seen to lead, so LogboomClusterNotReady cannot fire.

@@ -1,0 +1,24 @@
+{{- if .Values.cluster.enabled }}
+{{- if and .Values.watchNamespaces (not (has .Release.Namespace .Values.watchNamespaces)) }}
+{{- fail (printf "cluster.enabled puts a LogCluster in %q, so add that to watchNamespaces" .Release.Namespace) }}
+{{- end }}
+{{- $metadata := include "logboom.option.metadata" (dict "root" . "name" .Values.cluster.name) }}
+apiVersion: logboom.dev/v1
+kind: LogCluster
+metadata:
+  {{- $metadata | nindent 2 }}
+spec:
+  {{- toYaml .Values.cluster.spec | nindent 2 }}
+{{- if .Values.cluster.collect }}
+---
+apiVersion: logboom.dev/v1
+kind: LogScrapeConfig
+metadata:
+  {{- $metadata | nindent 2 }}
+spec:
+  cluster:
+    name: {{ .Values.cluster.name | quote }}
+  pods: {}
+  events: {}
+{{- end }}
+{{- end }}
