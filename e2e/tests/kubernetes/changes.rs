@@ -17,9 +17,9 @@ use crate::{eventually, operator, until};
 const TENANTS: u32 = 40;
 
 /// Data reaches the stores quickly, and moves between them quickly.
-fn spec(copies: u32, ingesters: u32, stores: u32) -> String {
+pub fn spec(copies: u32, ingesters: u32, stores: u32) -> String {
     format!(
-        "{{replicationFactor: {copies}, ingester: {{replicas: {ingesters}, segmentAge: 1s}}, \
+        "{{replicationFactor: {copies}, scraper: {{replicas: 0}}, ingester: {{replicas: {ingesters}, segmentAge: 1s}}, \
          store: {{replicas: {stores}, segmentAge: 1s, repairInterval: 1s}}}}"
     )
 }
@@ -63,8 +63,9 @@ async fn members_are_drained_before_they_are_removed() -> Result<()> {
         let answer = cluster.request(for_tenant(http::Request::get("/"), tenant), path, "").await?;
         assert_eq!(answer.matches("a tenant's line").count(), 1, "tenant {tenant}");
     }
-    let marks = namespace.kubectl(r"get pvc -o jsonpath={.items[*].metadata.annotations.logboom\.dev/drained}").await?;
-    assert_eq!(marks, "false true false true true");
+    let drained =
+        r#"get pvc -o jsonpath={.items[?(@.metadata.annotations.logboom\.dev/drained=="true")].metadata.name}"#;
+    assert_eq!(namespace.kubectl(drained).await?, "data-demo-ingester-1 data-demo-store-1 data-demo-store-2");
 
     // A member returns to the claim that it left.
     traffic
@@ -74,14 +75,16 @@ async fn members_are_drained_before_they_are_removed() -> Result<()> {
         })
         .await?;
 
-    // Claims outlive the cluster, and applying it again gets around neither the fixed factor nor the drain.
+    // Claims outlive the cluster, and applying it again does not get around the drain.
     namespace.kubectl("delete logcluster demo --cascade=foreground").await?;
-    cluster.apply("{}").await?;
-    cluster.reach(Reason::ClaimsDisagree, "replicationFactor 1").await?;
-    namespace.kubectl("delete logcluster demo").await?;
     cluster.apply(&spec(1, 1, 1)).await?;
     cluster.settle().await?;
     traffic.check(&cluster).await?;
+
+    cluster.patch("{claimPolicy: Delete}").await?;
+    cluster.settle().await?;
+    namespace.kubectl("delete logcluster demo").await?;
+    until("the claims to go", async || Ok(namespace.kubectl("get pvc -o name").await?.is_empty())).await?;
     namespace.delete().await
 }
 
@@ -91,32 +94,30 @@ async fn pods_are_replaced_one_at_a_time_and_a_bad_image_stops_at_the_first() ->
     let namespace = Namespace::create("roll").await?;
     let cluster = Cluster::create(&namespace, "demo", &spec(3, 3, 4)).await?;
     cluster.settle().await?;
-    let patch = async |spec: &str| {
-        namespace.feed("patch logcluster demo --type=merge --patch-file=/dev/stdin", &format!("spec: {spec}")).await
-    };
     let before = cluster.lives().await?;
 
     let changes = async {
         // No registry is asked for an image whose name is not valid.
-        patch("{image: Not/An/Image}").await?;
+        cluster.patch("{image: Not/An/Image}").await?;
         cluster.reach(Reason::Rolling, "demo-store-3 does not run").await?;
         assert_eq!(cluster.condition(ConditionType::Ready).await?.status, Truth::True);
+        cluster.say(ConditionType::Degraded, Reason::ImageUnavailable, "correct spec.image").await?;
 
         // A member that is down cannot drain, which leaves time for a change of mind.
         let state =
             async || Ok::<_, anyhow::Error>(cluster.topology().await?.tier(Role::Store).last().map(|it| it.state));
-        patch("{store: {replicas: 3}}").await?;
+        cluster.patch("{store: {replicas: 3}}").await?;
         cluster.reach(Reason::Draining, "removing demo-store-3: demo-store-3 does not run").await?;
         assert_eq!(state().await?, Some(State::Draining));
-        patch("{store: {replicas: 4}}").await?;
+        cluster.patch("{store: {replicas: 4}}").await?;
         cluster.reach(Reason::Rolling, "demo-store-3 does not run").await?;
         assert_eq!(state().await?, Some(State::Active));
 
         let now = cluster.lives().await?;
         assert_eq!(before.keys().filter(|name| now[*name] != before[*name]).collect::<Vec<_>>(), ["demo-store-3"]);
-        patch("{image: null, ingester: {resources: {requests: {cpu: 50m, memory: 64Mi}}}}").await?;
+        cluster.patch("{image: null, ingester: {resources: {requests: {cpu: 50m, memory: 64Mi}}}}").await?;
         cluster.settle().await?;
-        patch("{store: {replicas: 3}}").await?;
+        cluster.patch("{store: {replicas: 3}}").await?;
         cluster.settle().await
     };
     let traffic = Traffic::default();

@@ -16,6 +16,10 @@ use tokio::process::Child;
 use crate::eventually;
 use crate::namespace::{Namespace, tool};
 
+/// One member of each tier, and no scraper.
+pub const SMALLEST: &str =
+    "{replicationFactor: 1, ingester: {replicas: 1}, store: {replicas: 1}, scraper: {replicas: 0}}";
+
 /// A manifest. `spec` is YAML on one line, or empty for no spec at all.
 pub fn manifest(name: &str, spec: &str) -> String {
     let spec = if spec.is_empty() { String::new() } else { format!("spec: {spec}") };
@@ -37,6 +41,23 @@ impl<'a> Cluster<'a> {
         self.namespace.feed("apply -f -", &manifest(self.name, spec)).await.map(drop)
     }
 
+    /// Merges `spec`, in YAML on one line, into the spec.
+    pub async fn patch(&self, spec: &str) -> Result<()> {
+        let words = format!("patch logcluster {} --type=merge --patch-file=/dev/stdin", self.name);
+        self.namespace.feed(&words, &format!("spec: {spec}")).await.map(drop)
+    }
+
+    /// The lines that a query matches, oldest first.
+    pub async fn lines(&self, query: &str) -> Result<Vec<String>> {
+        let url = reqwest::Url::parse_with_params("http://any/", [("query", query), ("limit", "0")])?;
+        let path = format!("/api/v1/query?{}", url.query().unwrap_or_default());
+        let answer = self.request(http::Request::get("/"), &path, "").await?;
+        answer
+            .lines()
+            .map(|row| serde_json::from_str::<logboom_harness::Row>(row)?.line.context(row.to_owned()))
+            .collect()
+    }
+
     /// One condition, provided that it describes the spec as it is now.
     pub async fn condition(&self, wanted: ConditionType) -> Result<Condition> {
         let (client, resource) = (self.namespace.client.clone(), ApiResource::erase::<LogCluster>(&()));
@@ -49,8 +70,13 @@ impl<'a> Cluster<'a> {
 
     /// Waits until `Progressing` has this reason, and a message with these words.
     pub async fn reach(&self, reason: Reason, words: &str) -> Result<()> {
+        self.say(ConditionType::Progressing, reason, words).await
+    }
+
+    /// Waits until a condition has this reason, and a message with these words.
+    pub async fn say(&self, r#type: ConditionType, reason: Reason, words: &str) -> Result<()> {
         eventually(&format!("{} to say {reason:?}: {words}", self.name), async || {
-            let condition = self.condition(ConditionType::Progressing).await?;
+            let condition = self.condition(r#type).await?;
             ensure!(condition.reason == reason && condition.message.contains(words), "it says {condition:?}");
             Ok(())
         })
@@ -58,7 +84,8 @@ impl<'a> Cluster<'a> {
     }
 
     pub async fn settle(&self) -> Result<()> {
-        self.reach(Reason::Settled, "").await
+        self.reach(Reason::Settled, "").await?;
+        self.say(ConditionType::Replicated, Reason::AllCopiesPresent, "").await
     }
 
     pub async fn pods(&self) -> Result<Vec<Pod>> {
@@ -114,11 +141,15 @@ pub struct Forward {
 }
 
 impl Forward {
+    pub fn request(&self, method: http::Method, path: &str) -> reqwest::RequestBuilder {
+        self.client.request(method, format!("http://{}{path}", self.address)).timeout(crate::PATIENCE)
+    }
+
     pub fn get(&self, path: &str) -> reqwest::RequestBuilder {
-        self.client.get(format!("http://{}{path}", self.address)).timeout(crate::PATIENCE)
+        self.request(http::Method::GET, path)
     }
 
     pub fn post(&self, path: &str) -> reqwest::RequestBuilder {
-        self.client.post(format!("http://{}{path}", self.address)).timeout(crate::PATIENCE)
+        self.request(http::Method::POST, path)
     }
 }

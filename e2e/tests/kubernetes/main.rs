@@ -5,10 +5,15 @@ mod corpus;
 mod namespace;
 mod operator;
 mod traffic;
+mod workload;
 
 mod changes;
+mod chart;
+mod collection;
+mod day_two;
 mod journey;
 mod manners;
+mod sidecar;
 mod validation;
 
 use std::time::Duration;

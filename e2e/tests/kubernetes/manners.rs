@@ -4,11 +4,10 @@ use anyhow::Result;
 use logboom_operator::api::Reason;
 use serde_json::Value;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, SMALLEST};
 use crate::namespace::Namespace;
 use crate::{eventually, operator, until};
 
-const SMALLEST: &str = "{replicationFactor: 1, ingester: {replicas: 1}, store: {replicas: 1}}";
 const PASSES: &str = r#"reconciles_total{result="ok"}"#;
 
 /// The operator's writes in a namespace, as the API server has logged them. Only the tests' own cluster has that log.
@@ -27,7 +26,7 @@ async fn a_settled_cluster_causes_no_writes_whichever_operator_leads() -> Result
     let namespace = Namespace::create("settled").await?;
     // The API server rewrites both of these amounts, which must not look like drift.
     let spec = SMALLEST.replace("store: {", "store: {resources: {requests: {cpu: '0.05', memory: 0.125Gi}}, ");
-    let cluster = Cluster::create(&namespace, "demo", &spec).await?;
+    let cluster = Cluster::create(&namespace, "demo", &spec.replace("replicas: 0", "replicas: 1")).await?;
     let mut pods = operator::scale(2).await?;
     cluster.settle().await?;
 
@@ -88,6 +87,16 @@ async fn drift_is_repaired_and_settings_apply_without_a_restart() -> Result<()> 
         namespace.kubectl(damage).await?;
         until(&format!("the repair of: {damage}"), async || Ok(namespace.kubectl(&read).await? == before)).await?;
     }
+
+    // While it is paused, drift stays.
+    cluster.patch("{paused: true}").await?;
+    cluster.reach(Reason::Paused, "").await?;
+    namespace.kubectl("delete service demo-ingest").await?;
+    cluster.patch("{retention: {period: 2d}}").await?;
+    cluster.reach(Reason::Paused, "").await?;
+    assert_eq!(namespace.kubectl("get service demo-ingest --ignore-not-found").await?, "");
+    cluster.patch("{paused: false}").await?;
+    eventually("the Service", || namespace.kubectl("get service demo-ingest")).await?;
 
     let push = || cluster.request(http::Request::post("/"), "/api/v1/push?label=a=b", "more than eight bytes");
     eventually("a push", push).await?;

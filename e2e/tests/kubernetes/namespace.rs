@@ -77,7 +77,7 @@ impl Namespace {
 
     /// Stops its pods, so that the next test has the machine and the operator to itself.
     pub async fn delete(&self) -> Result<()> {
-        self.kubectl("delete logclusters --all").await?;
+        self.kubectl("delete logclusters,logscrapeconfigs --all").await?;
         self.kubectl(&format!("delete namespace {} --wait=false", self.name)).await.map(drop)
     }
 }

@@ -12,16 +12,21 @@ pub const RELEASE: &str = "logboom-e2e";
 pub async fn install() -> Result<()> {
     static INSTALLED: OnceCell<()> = OnceCell::const_new();
     let install = async || {
-        let image = setting("LOGBOOM_E2E_IMAGE")?;
-        let (repository, tag) = image.rsplit_once(':').context("LOGBOOM_E2E_IMAGE has no tag")?;
         kubectl(&format!("create namespace {RELEASE}")).await?;
         kubectl(&format!("label namespace {RELEASE} pod-security.kubernetes.io/enforce=restricted")).await?;
-        let mut helm = tool("helm", RELEASE)?;
-        helm.args(["install", RELEASE, concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/logboom"), "--wait"]);
-        helm.args(["--set", &format!("image.repository={repository}"), "--set", &format!("image.tag={tag}")]);
-        run(&mut helm, "").await.map(drop)
+        release("{}").await
     };
     INSTALLED.get_or_try_init(install).await.copied()
+}
+
+/// Installs or upgrades the chart with these values, and no earlier ones.
+pub async fn release(values: &str) -> Result<()> {
+    let image = setting("LOGBOOM_E2E_IMAGE")?;
+    let (repository, tag) = image.rsplit_once(':').context("LOGBOOM_E2E_IMAGE has no tag")?;
+    let mut helm = tool("helm", RELEASE)?;
+    helm.args(["upgrade", "--install", RELEASE, concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/logboom"), "--wait"]);
+    helm.args(["--set", &format!("image.repository={repository}"), "--set", &format!("image.tag={tag}")]);
+    run(helm.args(["--reset-values", "--values", "-"]), values).await.map(drop)
 }
 
 /// Runs `kubectl` with these words in the operator's namespace.

@@ -39,8 +39,9 @@ async fn sense_is_accepted_and_nonsense_is_refused_in_plain_words() -> Result<()
         stored.spec.settings().validate()?;
         assert_eq!(stored.spec.retention.period, Some("30d".parse()?), "{spec}");
     }
-    let guide = include_str!("../../../docs/kubernetes.md").split("```yaml\n").skip(1);
-    for example in guide.filter_map(|rest| rest.split("```").next()) {
+    let guides = [include_str!("../../../docs/kubernetes.md"), include_str!("../../../docs/collecting.md")];
+    let examples = guides.iter().flat_map(|guide| guide.split("```yaml\n").skip(1));
+    for example in examples.filter_map(|rest| rest.split("```").next()) {
         namespace.feed(DRY_RUN, example).await?;
     }
 
@@ -62,6 +63,9 @@ async fn sense_is_accepted_and_nonsense_is_refused_in_plain_words() -> Result<()
         ("{limits: {maxBodySize: 1Gi}}", "at most 256Mi"),
         ("{limits: {maxBodySize: 200Mi}}", "maxPushMemory must be at least maxBodySize"),
         ("{limits: {maxSeries: 5000000000}}", "spec.limits.maxSeries"),
+        ("{scraper: {reshardInterval: 10ms}}", "at least 1s"),
+        ("{scraper: {configNamespaces: [Shop]}}", "spec.scraper.configNamespaces"),
+        ("{claimPolicy: Sometimes}", "supported values"),
         ("{store: {segmentAge: 1m}}", "at most 20s"),
         ("{store: {storage: {size: 5GB}}}", "spec.store.storage.size"),
         ("{store: {storage: {size: 900Mi}}}", "at least 1Gi"),
@@ -73,12 +77,15 @@ async fn sense_is_accepted_and_nonsense_is_refused_in_plain_words() -> Result<()
         assert_refused(&namespace, "demo", spec, wanted).await;
     }
 
+    let sourceless = crate::workload::scrape_config("empty", "{cluster: {name: demo}}");
+    let refusal = namespace.feed(DRY_RUN, &sourceless).await.expect_err("a config without a source").to_string();
+    assert!(refusal.contains("name a source"), "{refusal}");
+
     // With its name taken, this cluster starts no pods.
     namespace.kubectl("create service clusterip demo --tcp=80").await?;
     let cluster = Cluster::create(&namespace, "demo", "").await?;
     for (spec, wanted) in [
-        ("{replicationFactor: 1}", "replicationFactor cannot be changed"),
-        ("{store: {storage: {size: 60Gi}}}", "size cannot be changed"),
+        ("{store: {storage: {size: 40Gi}}}", "a volume cannot shrink"),
         ("{ingester: {storage: {storageClassName: fast}}}", "storageClassName cannot be changed"),
     ] {
         assert_refused(&namespace, "demo", spec, wanted).await;
