@@ -10,6 +10,9 @@ use prost::Message;
 /// A batch is sent once it has this much.
 const FULL_BYTES: usize = 1 << 20;
 
+/// A reader that has caught up sends this much without waiting for more, which keeps its memory small.
+const WORTH_A_PUSH_BYTES: usize = 128 << 10;
+
 /// What an entry takes beside its text, so that empty lines fill a batch too.
 const ENTRY_BYTES: usize = 64;
 
@@ -109,6 +112,10 @@ impl Batch {
     /// Whether it should be sent without waiting for more.
     pub fn is_full(&self) -> bool {
         self.bytes >= FULL_BYTES
+    }
+
+    pub(crate) fn is_worth_a_push(&self) -> bool {
+        self.bytes >= WORTH_A_PUSH_BYTES
     }
 
     /// Empties the batch into the body of a push.

@@ -1,5 +1,6 @@
 //! The `logboom` program: a member of a cluster, an agent that feeds one, or a client of one.
 
+mod allocator;
 mod command;
 mod flags;
 mod member;
@@ -18,10 +19,11 @@ use tracing_subscriber::EnvFilter;
 
 use crate::flags::{Command, Flags, Style};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
+    // Before the flags are parsed, which would be enough to fill mimalloc's reserves.
+    if std::env::args_os().nth(1).is_some_and(|command| command == "agent" || command == "forward") {
+        allocator::be_frugal();
+    }
     let Flags { log_format, command } = Flags::parse();
     let is_member = matches!(command, Command::Serve(_) | Command::Ingester(_) | Command::Store(_));
     start_logging(log_format, if is_member || matches!(command, Command::Agent(_)) { "info" } else { "warn" });

@@ -30,7 +30,7 @@ pub(crate) use generations::Log;
 use journal::{Journal, Pending, State};
 
 /// The pause after no file had anything new.
-const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Bounds a round even if every line is dropped, so that changes of targets are seen.
 const MAX_POLLS_PER_ROUND: usize = 256;
@@ -140,6 +140,7 @@ impl Files {
             if self.reading.all().any(|follower| follower.pipeline.has_advanced()) {
                 let waited = waiting_since.get_or_insert_with(Instant::now).elapsed();
                 if self.reading.batch.is_full()
+                    || !more && self.reading.batch.is_worth_a_push()
                     || waited >= self.context.flush_interval
                     || !self.reading.finished.is_empty()
                 {
