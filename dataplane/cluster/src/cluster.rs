@@ -19,9 +19,6 @@ use crate::placement::Candidate;
 use crate::proto::{self, HeartbeatRequest, Pulse, Standing};
 use crate::{InProcess, Link, Peer, Transport};
 
-/// How long the members of a new cluster wait for all the others, before a majority starts without them.
-const FOUNDING_PATIENCE: Duration = Duration::from_secs(15);
-
 /// How often free space is measured. `disk.reserve` must absorb what can be written in this time.
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -457,7 +454,7 @@ impl Cluster {
 
     /// Watches the disk, and keeps the roster, the phase and the horizon in step with what the others say.
     async fn keep_up(self: Arc<Self>) {
-        let (started, mut measured) = (Instant::now(), Instant::now());
+        let mut measured = Instant::now();
         let mut retrier = self.retrier("save membership");
         let mut refusal = self.pulse().refusal;
         loop {
@@ -477,21 +474,19 @@ impl Cluster {
                     self.announce();
                 }
             }
-            if let Err(error) =
-                self.update(|identity| self.learn(identity, started.elapsed() > FOUNDING_PATIENCE)).await
-            {
+            if let Err(error) = self.update(|identity| self.learn(identity)).await {
                 retrier.persist(&error).await;
             }
         }
     }
 
-    fn learn(&self, identity: &mut Identity, patience_over: bool) {
+    fn learn(&self, identity: &mut Identity) {
         let tier = self.tier(self.role);
         let others: Vec<Seen<'_>> =
             tier.iter().filter(|peer| peer.name != self.name).map(|peer| (&*peer.name, peer.pulse())).collect();
         let was_starting = identity.phase == Phase::Starting;
         if was_starting {
-            match enrolment::after_starting(&self.name, &others, self.topology().factor().majority(), patience_over) {
+            match enrolment::after_starting(&self.name, &others) {
                 Some(phase) => identity.phase = phase,
                 None => return,
             }

@@ -31,17 +31,16 @@ pub(crate) fn next_roster(
 
 /// The phase that a member with an empty folder goes on to, or `None` while it cannot tell.
 ///
-/// Where nobody has a roster the cluster is new. It then waits for all, since a silent member might be the only one
-/// with a past; once `patience_over`, a majority will do.
-pub(crate) fn after_starting(me: &str, others: &[Seen<'_>], majority: usize, patience_over: bool) -> Option<Phase> {
+/// Where nobody has a roster the cluster may be new. It then waits for all, however long: the silent members might be
+/// the ones with a past, and a majority of new and wiped ones would pass for a whole cluster that holds nothing.
+pub(crate) fn after_starting(me: &str, others: &[Seen<'_>]) -> Option<Phase> {
     if listed(others).any(|name| name == me) {
         return Some(Phase::Refilling);
     }
     let answers = |name: &String| others.iter().any(|(other, pulse)| other == name && pulse.is_some());
-    let answering = others.iter().filter(|(_, pulse)| pulse.is_some()).count();
     let enough = match listed(others).next() {
         Some(_) => listed(others).all(answers),
-        None => answering == others.len() || (patience_over && answering + 1 >= majority),
+        None => others.iter().all(|(_, pulse)| pulse.is_some()),
     };
     enough.then_some(Phase::Whole)
 }
@@ -73,17 +72,16 @@ mod tests {
 
     #[test]
     fn an_empty_member_tells_new_from_wiped() {
-        for (others, patience_over, want) in [
-            ("", false, Some(Phase::Whole)),
-            ("b: c:", false, Some(Phase::Whole)),
-            ("b: c", false, None),
-            ("b: c", true, Some(Phase::Whole)),
-            ("b c", true, None),
-            ("b:abc c", false, Some(Phase::Refilling)),
-            ("b:bc c", true, None),
-            ("b:bc c:bc d", false, Some(Phase::Whole)),
+        for (others, want) in [
+            ("", Some(Phase::Whole)),
+            ("b: c:", Some(Phase::Whole)),
+            ("b: c", None),
+            ("b c", None),
+            ("b:abc c", Some(Phase::Refilling)),
+            ("b:bc c", None),
+            ("b:bc c:bc d", Some(Phase::Whole)),
         ] {
-            assert_eq!(after_starting("a", &seen(others), 2, patience_over), want, "{others:?}");
+            assert_eq!(after_starting("a", &seen(others)), want, "{others:?}");
         }
     }
 

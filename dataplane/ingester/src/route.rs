@@ -6,7 +6,7 @@ use logboom_cluster::proto::PushRequest;
 use logboom_cluster::{Cluster, rpc};
 use logboom_model::codec::{DecodeError, Reader, Wire};
 use logboom_model::topology::Role;
-use logboom_model::{Batch, BatchKey, Error, Result, Stamp};
+use logboom_model::{Batch, BatchKey, Error, Result, Stamp, Timestamp};
 
 use crate::Ingester;
 
@@ -49,13 +49,26 @@ pub enum Written {
     Duplicate,
 }
 
+/// Refuses a push that was so long on its way that its key may be forgotten. Its sender gave it up long ago.
+pub(crate) fn check_fresh(cluster: &Cluster, sent: Timestamp) -> Result<()> {
+    let age = cluster.host().now().since(sent);
+    if age > cluster.settings().ingester.key_window.0 / 4 {
+        return Err(Error::unavailable(format!(
+            "the push was forwarded {}s ago, which is over a quarter of ingester.keyWindow; do the clocks agree?",
+            age.as_secs()
+        )));
+    }
+    Ok(())
+}
+
 /// Returns once the push is synced on a majority. `local` is an ingester in this process, which is preferred.
 pub async fn route(cluster: &Cluster, local: Option<&Arc<Ingester>>, push: Push) -> Result<Written> {
     cluster.await_takers(Role::Ingester).await?;
     if let Some(local) = local.filter(|local| local.cluster.refusal().is_none()) {
         return local.write(push).await;
     }
-    let (request, mut failures) = (PushRequest { push: push.to_wire().into() }, Vec::new());
+    let (request, mut failures) =
+        (PushRequest { push: push.to_wire().into(), sent: cluster.host().now().0 }, Vec::new());
     let writers =
         cluster.ranked(Role::Ingester, &push.key.0, false).into_iter().filter(|(_, pulse)| pulse.refusal.is_none());
     for (writer, _) in writers.take(MAX_FORWARDS) {

@@ -12,12 +12,13 @@ use logboom_cluster::proto::{
 use logboom_cluster::rpc::{self, Replies, Reply, replies, reply};
 use logboom_logql::Query;
 use logboom_model::codec::Wire;
-use logboom_model::{Batch, Error, Stamp};
+use logboom_model::{Batch, Error, Stamp, Timestamp};
 use tonic::Request;
 use tonic::service::Routes;
 
 use crate::log::Place;
 use crate::proposer::write_verdict;
+use crate::route::check_fresh;
 use crate::standing::KEYS_PER_MESSAGE;
 use crate::{Ingester, Written};
 
@@ -37,7 +38,9 @@ impl ingester_server::Ingester for Service {
 
     async fn push(&self, request: Request<PushRequest>) -> Reply<Pushed> {
         reply(async {
-            let written = self.0.write(Wire::from_wire(&request.into_inner().push)?).await?;
+            let PushRequest { push, sent } = request.into_inner();
+            check_fresh(&self.0.cluster, Timestamp(sent))?;
+            let written = self.0.write(Wire::from_wire(&push)?).await?;
             Ok(Pushed { duplicate: written == Written::Duplicate })
         })
         .await

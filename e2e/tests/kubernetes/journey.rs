@@ -28,7 +28,9 @@ async fn logs_come_back_once_and_byte_for_byte_before_and_after_pods_are_deleted
 
     demo.settle().await?;
     let table = namespace.kubectl("get logclusters --no-headers").await?;
-    assert_eq!(table.split_whitespace().take(5).collect::<Vec<_>>(), ["demo", "True", "3/3", "3/3", "Settled"]);
+    let mut columns: Vec<_> = table.split_whitespace().take(6).collect();
+    assert!(columns.remove(4).ends_with("MB"), "{table}");
+    assert_eq!(columns, ["demo", "True", "3/3", "3/3", "Settled"]);
     members_have_the_zones_of_their_nodes(&demo).await?;
     let (topology, before) = (demo.topology().await?, demo.lives().await?);
 

@@ -180,3 +180,24 @@ fn three_copies_are_consumed_once_and_scanned_once() {
         Ok(())
     });
 }
+
+#[test]
+fn new_members_do_not_pass_for_the_cluster_while_the_old_ones_are_away() {
+    scenario(THREE, "", async |stage| {
+        stage.write("i0", "line").await?;
+        stage.flush().await?;
+        let old = stage.names(Some(Role::Store));
+        old.iter().for_each(|name| stage.crash(name, Crash::Kill));
+        for _ in 0..2 {
+            stage.boot(&stage.add(Role::Store)).await?;
+        }
+        sleep(120).await;
+        assert_eq!(stage.lines("i0").await.map_err(|error| error.code), Err(Code::Unavailable));
+        for name in &old {
+            stage.boot(name).await?;
+        }
+        stage.until_whole().await?;
+        assert_eq!(stage.lines("i0").await?, ["line"]);
+        Ok(())
+    });
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 use logboom_model::TenantId;
 use logboom_sim::{Crash, push};
 
-use crate::stage::{THREE, entry, scenario, sleep};
+use crate::stage::{ALONE, THREE, entry, scenario, sleep};
 
 #[test]
 fn a_retry_is_stored_once_through_any_member_after_a_flush_and_after_a_blackout() {
@@ -90,6 +90,26 @@ fn a_wiped_ingester_and_a_drained_one_take_no_key_with_them() {
             stage.until_whole().await?;
         }
         push(stage, "i0", &tenant, "key", &line).await?;
+        assert_eq!(stage.lines("i0").await?, ["line"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_forwarded_try_that_is_held_up_past_the_window_is_not_stored_again() {
+    scenario(ALONE, "ingester: {keyWindow: 10s}", async |stage| {
+        let (line, tenant) = ([entry(stage.now(), "line")], TenantId::default());
+        push(stage, "i0", &tenant, "key", &line).await?;
+        stage.flush().await?;
+        stage.cut("s0", "i0");
+        // Only some calls outlive their caller.
+        for _ in 0..10 {
+            let retry = tokio::time::timeout(Duration::from_millis(50), push(stage, "s0", &tenant, "key", &line));
+            assert!(retry.await.is_err());
+        }
+        sleep(60).await;
+        stage.mend();
+        sleep(5).await;
         assert_eq!(stage.lines("i0").await?, ["line"]);
         Ok(())
     });
