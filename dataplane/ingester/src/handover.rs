@@ -19,6 +19,9 @@ use crate::vote::Decision;
 /// Covers `store.segmentAge` and the writing of the segments. A lease also ends when its store stops answering.
 const LEASE_TIME: Duration = Duration::from_secs(60);
 
+/// How long a store that works may go unheard.
+const HEARD_WITHIN: Duration = Duration::from_secs(2);
+
 /// A silence this long means that the stores were away, which is no writer's fault.
 const STORES_AWAY_AFTER: Duration = Duration::from_secs(10);
 
@@ -87,7 +90,9 @@ impl Ingester {
             offers.polled_since = now;
         }
         let answers = |store: &str| self.cluster.peer(store).is_some_and(|store| store.error().is_none());
-        offers.leases.retain(|store, (_, lapses)| *lapses > now && answers(store));
+        // A store that has just come back asks for a lease before its first heartbeat is heard.
+        let is_new = |lapses: Instant| lapses + HEARD_WITHIN > now + LEASE_TIME;
+        offers.leases.retain(|store, (_, lapses)| *lapses > now && (answers(store) || is_new(*lapses)));
         offers.leases.insert(store.into(), (id, now + LEASE_TIME));
 
         let mut room = self.cluster.settings().ingester.segment_size.0;
