@@ -114,6 +114,7 @@ async fn suffer_and_recover(clients: &Clients, nemesis: &mut Nemesis, time: Dura
     clients.quiet.store(true, Ordering::Relaxed);
     world.until("copies are back at the factor", async || settled(world, clients).await).await?;
     for name in world.names(None) {
+        world.until_whole_to(&name).await?;
         clients.read_all(&name).await?;
     }
     Ok(())

@@ -321,9 +321,13 @@ impl World {
 
     /// Waits until every member is running, whole and enrolled.
     pub async fn until_whole(&self) -> Result<()> {
+        self.until_whole_to(&self.names(None)[0]).await
+    }
+
+    /// Waits until one member finds them all so. Each learns it from its own heartbeats, at its own time.
+    pub async fn until_whole_to(&self, name: &str) -> Result<()> {
         let whole = async || {
-            let first = self.names(None).remove(0);
-            let status = self.request(&first, |member| async move { Ok(member.status().await) }).await?;
+            let status = self.request(name, |member| async move { Ok(member.status().await) }).await?;
             ensure!(status.members.len() == self.names(None).len() && status.writable && status.readable, "{status:?}");
             let is_whole = |report: &Option<Report>| report.as_ref().is_some_and(|report| report.phase == Phase::Whole);
             status.members.iter().find(|member| !is_whole(&member.report)).map_or(Ok(()), |member| bail!("{member:?}"))
