@@ -129,7 +129,7 @@ async fn config(api: Shared, Path(name): Path<String>) -> Response {
 
 async fn put_config(api: Shared, Path(name): Path<String>, body: Bytes) -> Response {
     let put = async {
-        let scrape: Scrape = yaml::parse(&String::from_utf8_lossy(&body))?;
+        let scrape: Scrape = yaml::parse(&yaml::decode(&body)?)?;
         let origin = if let Store::Objects(_) = api.store { Origin::Home } else { Origin::Local };
         Config::new(name.clone(), 0, origin, Ok(scrape.clone())).compiled?;
         match &api.store {

@@ -8,7 +8,7 @@ use logboom_model::Result;
 use logboom_model::status::ClusterStatus;
 
 use crate::Client;
-use crate::connection::Call;
+use crate::connection::{Call, json};
 
 /// A node gives its status within a few seconds, whoever else is away.
 const STATUS_PATIENCE: Duration = Duration::from_secs(15);
@@ -31,9 +31,13 @@ pub enum Action {
 impl Client {
     /// The cluster as one of its members sees it.
     pub async fn status(&self) -> Result<ClusterStatus> {
-        let mut call = Call::new(Method::GET, "/admin/v1/status");
-        call.patience = STATUS_PATIENCE;
-        self.json(&call).await
+        self.json(&status_call()).await
+    }
+
+    /// The name of the member at the first address.
+    pub async fn first_member(&self) -> Result<String> {
+        let call = status_call();
+        json(self.send_to_first(&call).await?, &call).await.map(|status: ClusterStatus| status.answered_by)
     }
 
     /// Asks the member `node` to act. Without one, a flush covers the cluster, and any other action is for the member
@@ -59,4 +63,10 @@ impl Client {
         call.body = record;
         self.send_until_done(&call, &mut self.retrier("import")).await.map(drop)
     }
+}
+
+fn status_call() -> Call {
+    let mut call = Call::new(Method::GET, "/admin/v1/status");
+    call.patience = STATUS_PATIENCE;
+    call
 }

@@ -10,6 +10,7 @@ mod metric;
 mod rows;
 
 pub use admin::Action;
-pub use connection::{Address, Client};
+pub use connection::Client;
+pub use logboom_http::Address;
 pub use metric::{Answer, Sample};
 pub use rows::{Event, Line, Read, Rows};

@@ -7,15 +7,14 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::{Bytes, BytesMut};
 use http::Method;
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use logboom_host::Retrier;
+use logboom_http::Body;
 use logboom_model::{Code, Direction, Error, Labels, Period, Result, Timestamp};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::Client;
-use crate::connection::{Call, broken, not_understood, silence};
+use crate::connection::{Call, not_understood, within};
 
 /// Several heartbeats: a stream that is silent for longer has lost its node.
 const STREAM_PATIENCE: Duration = Duration::from_secs(30);
@@ -91,13 +90,12 @@ struct WireRow<'a> {
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
 /// The rows of one export or stream.
-#[derive(Debug)]
 pub struct Rows<'c> {
     client: &'c Client,
     call: Call,
     live: bool,
     retrier: Retrier,
-    body: Option<Incoming>,
+    body: Option<Body>,
     buffer: BytesMut,
     /// Where to continue after the last row that was handed out.
     cursor: Option<String>,
@@ -163,17 +161,13 @@ impl<'c> Rows<'c> {
 
     /// Adds what is buffered or arrives next to `events`, and says whether more may follow. When it fails, it has
     /// added nothing.
-    async fn read(&mut self, body: &mut Incoming, events: &mut Vec<Event>) -> Result<bool> {
+    async fn read(&mut self, body: &mut Body, events: &mut Vec<Event>) -> Result<bool> {
         let mut searched = 0;
         while memchr::memchr(b'\n', &self.buffer[searched..]).is_none() {
             searched = self.buffer.len();
-            match tokio::time::timeout(self.call.patience, body.frame())
-                .await
-                .map_err(|_| silence(self.call.patience))?
-            {
-                Some(Ok(_)) if searched > MAX_ROW_BYTES => return Err(not_understood("a row has no end")),
-                Some(Ok(frame)) => self.buffer.extend_from_slice(frame.data_ref().map_or(&[], |data| data)),
-                Some(Err(error)) => return Err(broken(&error)),
+            match within(self.call.patience, body.chunk()).await? {
+                Some(_) if searched > MAX_ROW_BYTES => return Err(not_understood("a row has no end")),
+                Some(chunk) => self.buffer.extend_from_slice(&chunk),
                 None if self.live || searched > 0 => return Err(Error::unavailable("the answer broke off")),
                 None => return Ok(false),
             }

@@ -4,16 +4,16 @@
 
 use std::time::{Duration, Instant};
 
-use logboom_client::{Action, Address, Client, Event, Read};
-use logboom_model::{Code, Direction, Result, yaml};
+use logboom_client::{Action, Client, Event, Read};
+use logboom_model::{Code, Direction, Result, agent, yaml};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 
 /// Gives each reply on a connection of its own, and then yields the requests.
-async fn node(replies: Vec<String>) -> (Address, JoinHandle<Vec<String>>) {
+async fn node(replies: Vec<String>) -> (String, JoinHandle<Vec<String>>) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap().to_string().parse().unwrap();
+    let address = listener.local_addr().unwrap().to_string();
     let script = async move {
         let mut requests = Vec::new();
         for reply in replies {
@@ -31,8 +31,8 @@ async fn node(replies: Vec<String>) -> (Address, JoinHandle<Vec<String>>) {
     (address, tokio::spawn(script))
 }
 
-fn client(addresses: Vec<Address>) -> Client {
-    Client::new(addresses, None, yaml::parse("{min: 1ms, limit: 2}").unwrap()).unwrap()
+fn client(urls: Vec<String>) -> Client {
+    Client::new(&agent::Client { urls, ..yaml::parse("retry: {min: 1ms, limit: 2}").unwrap() }).unwrap()
 }
 
 fn status(status: u16, headers: &str) -> String {

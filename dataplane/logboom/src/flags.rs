@@ -1,15 +1,14 @@
 //! The command line. The doc comments here are its `--help`.
 
 pub mod collect;
+pub mod connect;
 
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use logboom_client::{Address, Client};
-use logboom_model::settings::Retry;
-use logboom_model::{Error, Period, Result, TenantId, Timestamp};
+use logboom_model::{Error, Period, Result, Timestamp};
 
-const DEFAULT_ADDRESS: &str = "http://127.0.0.1:3100";
+use self::connect::{Nodes, Target};
 
 /// A log store for Kubernetes. `logboom serve` is the place to start.
 #[derive(Debug, Parser)]
@@ -85,42 +84,6 @@ pub struct Join {
     pub config: Option<PathBuf>,
 }
 
-#[derive(Debug, Args)]
-pub struct Nodes {
-    /// A node of the cluster; give several to move on when one fails
-    #[arg(long, global = true, value_name = "URL", value_delimiter = ',', display_order = 90)]
-    #[arg(env = "LOGBOOM_ADDR", default_value = DEFAULT_ADDRESS)]
-    pub addr: Vec<Address>,
-}
-
-impl Nodes {
-    /// Only the first node.
-    pub fn first(&self) -> Self {
-        Self { addr: self.addr[..1].into() }
-    }
-
-    /// A client that gives up after `retries`, or never if that is 0.
-    pub fn client(&self, tenant: Option<TenantId>, retries: u32) -> Result<Client> {
-        Client::new(self.addr.clone(), tenant, Retry { limit: retries, ..Retry::default() })
-    }
-}
-
-#[derive(Debug, Args)]
-pub struct Target {
-    #[command(flatten)]
-    nodes: Nodes,
-    /// Whose logs; without it, those of the default tenant
-    #[arg(long, env = "LOGBOOM_TENANT", display_order = 91)]
-    tenant: Option<TenantId>,
-}
-
-impl Target {
-    /// A client that gives up after `retries`, or never if that is 0.
-    pub fn client(&self, retries: u32) -> Result<Client> {
-        self.nodes.client(self.tenant.clone(), retries)
-    }
-}
-
 /// Which part of the stored logs is read. Without any of these, all of it is.
 #[derive(Debug, Args)]
 pub struct Extent {
@@ -141,8 +104,6 @@ pub struct Extent {
 #[derive(Debug, Args)]
 pub struct Query {
     #[command(flatten)]
-    pub target: Target,
-    #[command(flatten)]
     pub extent: Extent,
     /// The most lines to print; 0 is all [default: 1000]
     #[arg(long, value_name = "N")]
@@ -159,6 +120,8 @@ pub struct Query {
     /// Such as '{job="demo"} |= "error"'
     #[arg(value_name = "LOGQL")]
     pub query: String,
+    #[command(flatten)]
+    pub target: Target,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
@@ -179,8 +142,6 @@ pub enum LineFormat {
 
 #[derive(Debug, Args)]
 pub struct Tail {
-    #[command(flatten)]
-    pub target: Target,
     /// Begin with the lines of the last DURATION, such as 15m or 1h
     #[arg(long, value_name = "DURATION")]
     pub since: Option<Period>,
@@ -196,12 +157,12 @@ pub struct Tail {
     /// Such as '{job="demo"} |= "error"'
     #[arg(value_name = "LOGQL")]
     pub query: String,
+    #[command(flatten)]
+    pub target: Target,
 }
 
 #[derive(Debug, Args)]
 pub struct Labels {
-    #[command(flatten)]
-    pub target: Target,
     #[command(flatten)]
     pub extent: Extent,
     /// Only the streams that this selects, such as '{job="demo"}'
@@ -209,23 +170,25 @@ pub struct Labels {
     pub selector: Option<String>,
     /// List the values of this label
     pub name: Option<String>,
+    #[command(flatten)]
+    pub target: Target,
 }
 
 #[derive(Debug, Args)]
 pub struct Status {
-    #[command(flatten)]
-    pub nodes: Nodes,
     /// A table, or the JSON of /admin/v1/status
     #[arg(long, short, value_name = "FORMAT", default_value = "text")]
     pub output: Style,
+    #[command(flatten)]
+    pub nodes: Nodes,
 }
 
 #[derive(Debug, Args)]
 pub struct Admin {
-    #[command(flatten)]
-    pub nodes: Nodes,
     #[command(subcommand)]
     pub action: AdminAction,
+    #[command(flatten)]
+    pub nodes: Nodes,
 }
 
 #[derive(Debug, Subcommand)]

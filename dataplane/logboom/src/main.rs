@@ -3,6 +3,7 @@
 mod allocator;
 mod command;
 mod flags;
+mod kubectl;
 mod member;
 mod output;
 mod process;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use logboom_model::{Error, Result};
+use logboom_model::{Error, Result, yaml};
 use tokio::io::AsyncReadExt;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(400);
@@ -54,9 +54,9 @@ impl<T> WatchedFile<T> {
 }
 
 async fn read(path: &Path) -> Result<String> {
-    let mut text = String::new();
-    match tokio::fs::File::open(path).await?.take(MAX_FILE_BYTES).read_to_string(&mut text).await? as u64 {
+    let mut bytes = Vec::new();
+    match tokio::fs::File::open(path).await?.take(MAX_FILE_BYTES).read_to_end(&mut bytes).await? as u64 {
         MAX_FILE_BYTES => Err(Error::invalid(format!("the file is larger than {MAX_FILE_BYTES} bytes"))),
-        _ => Ok(text),
+        _ => yaml::decode(&bytes),
     }
 }

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::Period;
 use crate::scrape::Scrape;
 use crate::settings::{Retry, settings};
+use crate::{Error, Period, Result};
 
 /// The key of a [`Pool`] in its ConfigMap.
 pub const POOL_KEY: &str = "pool.yaml";
@@ -66,6 +66,20 @@ settings! {
         proxy_url: Option<Secret> = None,
         /// The pauses between tries. When `limit` is reached, the batch is given up and counted.
         retry: Retry = Retry::default(),
+    }
+}
+
+impl Client {
+    /// Fails if it has two kinds of credentials, or one both inline and in a file.
+    pub fn check_credentials(&self) -> Result<()> {
+        let (inline, file) = (self.bearer_token.is_some(), self.bearer_token_file.is_some());
+        let choice = match &self.basic_auth {
+            _ if inline && file => "bearerToken or bearerTokenFile",
+            Some(_) if inline || file => "basicAuth or a bearer token",
+            Some(BasicAuth { password: Some(_), password_file: Some(_), .. }) => "password or passwordFile",
+            _ => return Ok(()),
+        };
+        Err(Error::invalid(format!("give {choice}, not both")))
     }
 }
 

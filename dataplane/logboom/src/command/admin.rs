@@ -10,7 +10,7 @@ use logboom_member::offline;
 use logboom_model::topology::{Role, State};
 
 use super::FEW_RETRIES;
-use crate::flags::{Admin, AdminAction};
+use crate::flags::{Admin, AdminAction, Subject};
 use crate::output::{Output, size, tell};
 
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -19,21 +19,29 @@ const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 pub async fn admin(flags: Admin) -> Result<()> {
-    let client = flags.nodes.client(None, FEW_RETRIES)?;
+    let route = flags.nodes.open(None).await?;
+    let client = route.client(FEW_RETRIES)?;
+    let named = |Subject { node }| {
+        ensure!(
+            node.is_some() || route.port_forward.is_none(),
+            "a port-forward leads to any member; name one with --node"
+        );
+        Ok(node)
+    };
     let act = async |action, node: Option<String>, outcome| {
         client.admin(action, node.as_deref()).await?;
-        anyhow::Ok(format!("{} {outcome}", node.unwrap_or_else(|| format!("the member at {}", flags.nodes.addr[0]))))
+        anyhow::Ok(format!("{} {outcome}", node.unwrap_or_else(|| format!("the member at {}", client.first_address()))))
     };
     let outcome = match flags.action {
         AdminAction::Flush { node: None } => client.admin(Action::Flush, None).await.map(|()| "flushed".into())?,
         AdminAction::Flush { node } => act(Action::Flush, node, "is flushed").await?,
-        AdminAction::ReadOnly(subject) => act(Action::ReadOnly, subject.node, "is read-only").await?,
-        AdminAction::Activate(subject) => act(Action::Activate, subject.node, "is no longer held back").await?,
-        AdminAction::Shutdown(subject) => act(Action::Shutdown, subject.node, "is shutting down").await?,
+        AdminAction::ReadOnly(subject) => act(Action::ReadOnly, named(subject)?, "is read-only").await?,
+        AdminAction::Activate(subject) => act(Action::Activate, named(subject)?, "is no longer held back").await?,
+        AdminAction::Shutdown(subject) => act(Action::Shutdown, named(subject)?, "is shutting down").await?,
         AdminAction::Drain(subject) => {
-            let name = match subject.node {
+            let name = match named(subject)? {
                 Some(name) => name,
-                None => flags.nodes.first().client(None, FEW_RETRIES)?.status().await?.answered_by,
+                None => client.first_member().await?,
             };
             drain(&client, &name).await?
         }

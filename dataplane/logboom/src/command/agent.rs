@@ -45,7 +45,8 @@ pub async fn agent(flags: collect::Agent) -> Result<()> {
 
 pub async fn forward(flags: collect::Forward) -> Result<()> {
     let host = Host::real();
-    let client = Client::new(host.clone(), &flags.delivery.settings(flags.urls, Retry::default()))?;
+    let settings = flags.delivery.apply(flags.access.settings(flags.urls, flags.tenant), Retry::default());
+    let client = Client::new(host.clone(), &settings)?;
     let labels = Some(Labels::for_stream(flags.labels)?).filter(|labels| !labels.is_empty());
     let settings = Forward {
         labels: labels.unwrap_or_else(|| Labels::from_iter([("job", "stdin")])),

@@ -36,9 +36,9 @@ pub async fn push(flags: Push) -> Result<()> {
     let format = flags.time_format.map(|format| TimeFormat::new(&format, &flags.time_zone)).transpose()?;
     let times = format.map(|format| Times { format, place: flags.time_regex });
     let charset = (!flags.raw).then(|| flags.encoding.unwrap_or_default());
-    let untried = flags.delivery.retry.is_none().then_some(flags.addr.len());
-    let (host, settings) =
-        (Host::real(), flags.delivery.settings(flags.addr, Retry { limit: RETRIES, ..Retry::default() }));
+    let (host, route) = (Host::real(), flags.target.open().await?);
+    let untried = flags.delivery.retry.is_none().then_some(route.settings.urls.len());
+    let settings = flags.delivery.apply(route.settings.clone(), Retry { limit: RETRIES, ..Retry::default() });
     let mut sender = Sender { client: Client::new(host.clone(), &settings)?, untried, refused: false };
     // Running the command again after a mistyped name would store the files before it twice.
     for path in flags.files.iter().filter(|path| *path != STANDARD_INPUT) {

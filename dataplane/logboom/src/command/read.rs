@@ -15,7 +15,8 @@ use crate::output::{Output, tell};
 const DEFAULT_LIMIT: usize = 1000;
 
 pub async fn query(flags: Query) -> Result<()> {
-    let client = flags.target.client(FEW_RETRIES)?;
+    let route = flags.target.open().await?;
+    let client = route.client(FEW_RETRIES)?;
     let read = flags.extent.read(flags.query);
     // A query that does not parse here is the node's to judge: it may be of a later release.
     if let Ok(logboom_logql::Query::Metric(_)) = logboom_logql::parse(&read.query) {
@@ -35,14 +36,16 @@ pub async fn query(flags: Query) -> Result<()> {
 }
 
 pub async fn tail(flags: Tail) -> Result<()> {
-    let client = flags.target.client(0)?;
+    let route = flags.target.open().await?;
+    let client = route.client(0)?;
     let limit = Some(flags.limit).filter(|limit| *limit > 0);
     print_rows(client.tail(&flags.query, flags.since, flags.window, limit).await?, flags.output).await.map(drop)
 }
 
 pub async fn labels(flags: Labels) -> Result<()> {
     let read = flags.extent.read(flags.selector.unwrap_or_default());
-    print_all(flags.target.client(FEW_RETRIES)?.labels(&read, flags.name.as_deref()).await?, |label| label)
+    let route = flags.target.open().await?;
+    print_all(route.client(FEW_RETRIES)?.labels(&read, flags.name.as_deref()).await?, |label| label)
 }
 
 impl Extent {

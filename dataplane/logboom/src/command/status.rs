@@ -10,7 +10,8 @@ use crate::output::{Output, size};
 const HEADINGS: [&str; 8] = ["NAME", "ROLE", "ZONE", "STATE", "DATA", "HELD", "DISK FREE", "NOTES"];
 
 pub async fn status(flags: Status) -> Result<()> {
-    let status = flags.nodes.client(None, FEW_RETRIES)?.status().await?;
+    let route = flags.nodes.open(None).await?;
+    let status = route.client(FEW_RETRIES)?.status().await?;
     let mut out = Output::new();
     match flags.output {
         Style::Text => describe(&status).into_iter().try_for_each(|line| out.text(line))?,

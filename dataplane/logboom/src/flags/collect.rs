@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use logboom_agent::text::Charset;
-use logboom_model::agent::{self, BasicAuth, Secret, Tls};
+use logboom_model::agent;
 use logboom_model::settings::Retry;
 use logboom_model::{ByteSize, Error, Period, Result, TenantId, yaml};
 use regex::bytes::Regex;
 
-use super::DEFAULT_ADDRESS;
+use super::connect::{Access, Target};
 
 #[derive(Debug, Args)]
 pub struct Agent {
@@ -41,8 +41,13 @@ pub struct Forward {
     /// Nodes of one cluster, such as http://127.0.0.1:3100; when one fails, the next is tried
     #[arg(value_name = "URL", required = true)]
     pub urls: Vec<String>,
+    /// Whose logs; without it, those of the default tenant
+    #[arg(long, env = "LOGBOOM_TENANT", value_name = "NAME")]
+    pub tenant: Option<TenantId>,
     #[command(flatten)]
     pub delivery: Delivery,
+    #[command(flatten)]
+    pub access: Access,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
@@ -55,9 +60,6 @@ pub enum Backpressure {
 
 #[derive(Debug, Args)]
 pub struct Push {
-    /// A node of the cluster; give several to move on when one fails
-    #[arg(long, value_name = "URL", value_delimiter = ',', env = "LOGBOOM_ADDR", default_value = DEFAULT_ADDRESS)]
-    pub addr: Vec<String>,
     /// A label for the lines; repeat it for more. Without any: job=<the file's name without its extension>
     #[arg(long = "label", value_name = "NAME=VALUE", value_parser = label)]
     pub labels: Vec<(String, String)>,
@@ -81,81 +83,27 @@ pub struct Push {
     pub files: Vec<PathBuf>,
     #[command(flatten)]
     pub delivery: Delivery,
+    #[command(flatten)]
+    pub target: Target,
 }
 
 #[derive(Debug, Args)]
-#[command(next_help_heading = "Delivery")]
 pub struct Delivery {
-    /// Whose logs; without it, those of the default tenant
-    #[arg(long, env = "LOGBOOM_TENANT")]
-    tenant: Option<TenantId>,
     /// The retry policy, with the keys of the setting `retry`, such as '{max: 1m, limit: 20}'
     #[arg(long, value_name = "YAML", value_parser = yaml::parse::<Retry>)]
     pub retry: Option<Retry>,
     /// How long one request may take
     #[arg(long, value_name = "DURATION", default_value_t = agent::Client::default().timeout)]
     timeout: Period,
-    /// A header for every request; repeat it for more
-    #[arg(long = "header", value_name = "NAME: VALUE", value_parser = header)]
-    headers: Vec<(String, String)>,
-    /// The user, for basic authentication
-    #[arg(long, value_name = "NAME")]
-    user: Option<String>,
-    /// The user's password. Others on the machine can see a flag, so prefer the variable or a file
-    #[arg(long, env = "LOGBOOM_PASSWORD", hide_env_values = true, requires = "user", conflicts_with = "password_file")]
-    password: Option<String>,
-    /// A file with the user's password
-    #[arg(long, value_name = "FILE", requires = "user")]
-    password_file: Option<PathBuf>,
-    /// A bearer token
-    #[arg(long, value_name = "TOKEN", env = "LOGBOOM_BEARER_TOKEN", hide_env_values = true)]
-    #[arg(conflicts_with_all = ["user", "bearer_token_file"])]
-    bearer_token: Option<String>,
-    /// A file with a bearer token, read for each request
-    #[arg(long, value_name = "FILE", conflicts_with = "user")]
-    bearer_token_file: Option<PathBuf>,
-    /// The authorities to trust for https, in place of the machine's
-    #[arg(long, value_name = "FILE")]
-    ca_file: Option<PathBuf>,
-    /// A client certificate
-    #[arg(long, value_name = "FILE", requires = "key_file")]
-    cert_file: Option<PathBuf>,
-    /// Its key
-    #[arg(long, value_name = "FILE", requires = "cert_file")]
-    key_file: Option<PathBuf>,
-    /// The name that the server's certificate must have, in place of the URL's host
-    #[arg(long, value_name = "NAME")]
-    server_name: Option<String>,
-    /// An HTTP proxy, such as http://proxy:3128
-    #[arg(long, value_name = "URL")]
-    proxy_url: Option<String>,
 }
 
 impl Delivery {
-    /// The same settings as an agent's `client`.
-    pub fn settings(self, urls: Vec<String>, default_retry: Retry) -> agent::Client {
-        let Self { password, password_file, ca_file, cert_file, key_file, server_name, .. } = self;
-        let tenant = self.tenant.map(|tenant| ("X-Scope-OrgID".into(), tenant.to_string()));
-        agent::Client {
-            urls,
-            timeout: self.timeout,
-            headers: self.headers.into_iter().chain(tenant).collect(),
-            basic_auth: self.user.map(|username| BasicAuth { username, password: password.map(Secret), password_file }),
-            bearer_token: self.bearer_token.map(Secret),
-            bearer_token_file: self.bearer_token_file,
-            tls: Tls { ca_file, cert_file, key_file, server_name },
-            proxy_url: self.proxy_url.map(Secret),
-            retry: self.retry.unwrap_or(default_retry),
-        }
+    pub fn apply(self, settings: agent::Client, default_retry: Retry) -> agent::Client {
+        agent::Client { timeout: self.timeout, retry: self.retry.unwrap_or(default_retry), ..settings }
     }
 }
 
 fn label(text: &str) -> Result<(String, String)> {
     let pair = text.split_once('=').filter(|(_, value)| !value.is_empty());
     pair.map(|(name, value)| (name.into(), value.into())).ok_or_else(|| Error::invalid("write it as job=demo"))
-}
-
-fn header(text: &str) -> Result<(String, String)> {
-    let pair = text.split_once(':').map(|(name, value)| (name.into(), value.trim().into()));
-    pair.ok_or_else(|| Error::invalid("write it as 'X-Team: shop'"))
 }

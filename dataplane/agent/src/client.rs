@@ -1,33 +1,21 @@
 //! The one way that lines leave an agent: requests with a deadline, to whichever address works.
 
-mod auth;
-mod connect;
-
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Full, Limited};
+use http::{Method, Request, Response, StatusCode, header};
 use logboom_host::Host;
+use logboom_http::{quote, retry_after};
 use logboom_model::settings::Retry;
 use logboom_model::{Code, Error, Result, agent};
-use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-
-use auth::Auth;
-use connect::{Address, Connection, Connector};
 
 /// Requests under way at once, and so also connections kept open.
 const MAX_REQUESTS: usize = 16;
 
-/// Below the time after which a member closes an idle connection.
-const MAX_IDLE: Duration = Duration::from_secs(20);
-
 const PUSH_PATH: &str = "/loki/api/v1/push";
 const MAX_ANSWER_BYTES: usize = 1 << 20;
-const MAX_QUOTED_CHARS: usize = 600;
 
 /// What became of a push that needs no further try.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -46,43 +34,27 @@ pub struct Client(Arc<Inner>);
 
 struct Inner {
     host: Host,
-    addresses: Vec<Address>,
-    /// Counts failures; it picks the address in use.
-    turn: AtomicUsize,
-    connector: Connector,
-    auth: Auth,
-    headers: HeaderMap,
+    http: logboom_http::Client,
     timeout: Duration,
     retry: Retry,
-    idle: Mutex<Vec<(usize, tokio::time::Instant, Connection)>>,
     requests: Semaphore,
 }
 
 impl Client {
     /// Checks `settings`, and reads the files that they name once, so that a mistake shows at the start.
     pub fn new(host: Host, settings: &agent::Client) -> Result<Self> {
-        let addresses = settings.urls.iter().map(|url| url.parse()).collect::<Result<Vec<Address>>>()?;
-        if addresses.is_empty() {
+        if settings.urls.is_empty() {
             return Err(Error::invalid("client.urls is empty; give a member's address, such as http://127.0.0.1:3100"));
         }
         if settings.timeout.0.is_zero() {
             return Err(Error::invalid("client.timeout must be above 0"));
         }
         logboom_model::Settings { retry: settings.retry.clone(), ..Default::default() }.validate()?;
-        let header = |(name, value): (&String, &String)| {
-            let invalid = || Error::invalid(format!("header {name:?} is not a valid name and value"));
-            HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok()).ok_or_else(invalid)
-        };
         Ok(Self(Arc::new(Inner {
-            connector: Connector::new(settings, addresses.iter().any(Address::is_secure))?,
-            auth: Auth::new(settings)?,
-            headers: settings.headers.iter().map(header).collect::<Result<_>>()?,
+            http: logboom_http::Client::new(host.clone(), settings)?,
             timeout: settings.timeout.0,
             retry: settings.retry.clone(),
-            turn: AtomicUsize::new(0),
-            idle: Mutex::default(),
             requests: Semaphore::new(MAX_REQUESTS),
-            addresses,
             host,
         })))
     }
@@ -154,64 +126,15 @@ impl Client {
     async fn send(&self, request: http::request::Builder, path: &str, body: Bytes) -> Result<Response<Bytes>> {
         let inner = &*self.0;
         let _slot = inner.requests.acquire().await;
-        let turn = inner.turn.load(Ordering::Relaxed);
-        let address = &inner.addresses[turn % inner.addresses.len()];
-        let exchange = tokio::time::timeout(inner.timeout, self.exchange(turn, address, request, path, body)).await;
-        let error = match exchange
-            .unwrap_or_else(|_| Err(Error::unavailable(format!("no answer within {:?}", inner.timeout))))
-        {
+        let turn = inner.http.turn();
+        let error = match turn.exchange(request, path, body, inner.timeout, MAX_ANSWER_BYTES).await {
             Ok(answer) if answer.status().is_success() || matches!(answer.status().as_u16(), 400 | 413 | 422) => {
                 return Ok(answer);
             }
-            Ok(answer) => {
-                let seconds =
-                    answer.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-                Error { retry_after: seconds.map(Duration::from_secs), ..Error::unavailable(quote(&answer)) }
-            }
+            Ok(answer) => Error { retry_after: retry_after(&answer), ..Error::unavailable(quote(&answer)) },
             Err(error) => Error { code: Code::Unavailable, ..error },
         };
-        // Connections of an earlier turn are not used again, so names are resolved anew.
-        let _ = inner.turn.compare_exchange(turn, turn.wrapping_add(1), Ordering::Relaxed, Ordering::Relaxed);
-        Err(error.context(address))
+        turn.pass();
+        Err(error.context(turn.address()))
     }
-
-    async fn exchange(
-        &self,
-        turn: usize,
-        address: &Address,
-        request: http::request::Builder,
-        path: &str,
-        body: Bytes,
-    ) -> Result<Response<Bytes>> {
-        let inner = &*self.0;
-        let mut request = request.body(Full::new(body)).map_err(|error| Error::invalid(error.to_string()))?;
-        request
-            .headers_mut()
-            .insert(header::USER_AGENT, HeaderValue::from_static(concat!("logboom/", env!("CARGO_PKG_VERSION"))));
-        request.headers_mut().extend(inner.auth.header()?.map(|value| (header::AUTHORIZATION, value)));
-        inner.connector.aim(&mut request, address, path)?;
-        request.headers_mut().extend(inner.headers.clone());
-
-        let kept = {
-            let mut idle = inner.idle.lock();
-            idle.retain(|(of, since, connection)| *of == turn && since.elapsed() < MAX_IDLE && !connection.is_closed());
-            idle.pop()
-        };
-        let mut connection = match kept {
-            Some((.., connection)) => connection,
-            None => inner.connector.connect(&inner.host, address).await?,
-        };
-        let (head, body) = connection.send(request).await?.into_parts();
-        let body = Limited::new(body, MAX_ANSWER_BYTES)
-            .collect()
-            .await
-            .map_err(|error| Error::unavailable(error.to_string()))?;
-        inner.idle.lock().push((turn, tokio::time::Instant::now(), connection));
-        Ok(Response::from_parts(head, body.to_bytes()))
-    }
-}
-
-fn quote(answer: &Response<Bytes>) -> String {
-    let text: String = String::from_utf8_lossy(answer.body()).trim().chars().take(MAX_QUOTED_CHARS).collect();
-    format!("{}: {}", answer.status(), text.replace(char::is_control, " "))
 }

@@ -13,11 +13,8 @@ enum Source {
 }
 
 impl Source {
-    fn of(inline: &Option<Secret>, file: &Option<PathBuf>, key: &str) -> Result<Option<Self>> {
-        match (inline, file) {
-            (Some(_), Some(_)) => Err(Error::invalid(format!("give {key} or {key}File, not both"))),
-            _ => Ok(inline.clone().map(Self::Inline).or(file.clone().map(Self::File))),
-        }
+    fn of(inline: &Option<Secret>, file: &Option<PathBuf>) -> Option<Self> {
+        inline.clone().map(Self::Inline).or(file.clone().map(Self::File))
     }
 
     fn read(&self) -> Result<String> {
@@ -31,7 +28,7 @@ impl Source {
     }
 }
 
-pub(super) struct Auth {
+pub(crate) struct Auth {
     /// Set for basic authentication.
     username: Option<String>,
     secret: Option<Source>,
@@ -39,14 +36,13 @@ pub(super) struct Auth {
 
 impl Auth {
     pub fn new(settings: &agent::Client) -> Result<Self> {
-        let token = Source::of(&settings.bearer_token, &settings.bearer_token_file, "bearerToken")?;
-        let auth = match (&settings.basic_auth, token) {
-            (Some(_), Some(_)) => return Err(Error::invalid("give basicAuth or a bearer token, not both")),
-            (Some(basic), None) => Self {
+        settings.check_credentials()?;
+        let auth = match &settings.basic_auth {
+            Some(basic) => Self {
                 username: Some(basic.username.clone()),
-                secret: Source::of(&basic.password, &basic.password_file, "password")?,
+                secret: Source::of(&basic.password, &basic.password_file),
             },
-            (None, secret) => Self { username: None, secret },
+            None => Self { username: None, secret: Source::of(&settings.bearer_token, &settings.bearer_token_file) },
         };
         auth.header().map(|_| auth)
     }
@@ -61,7 +57,7 @@ impl Auth {
     }
 }
 
-pub(super) fn basic(user_and_password: &[u8]) -> Result<HeaderValue> {
+pub(crate) fn basic(user_and_password: &[u8]) -> Result<HeaderValue> {
     sensitive(format!("Basic {}", base64::engine::general_purpose::STANDARD.encode(user_and_password)))
 }
 

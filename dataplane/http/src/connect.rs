@@ -2,11 +2,10 @@
 
 use std::fmt;
 use std::path::Path;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, Uri, header};
+use http::{HeaderValue, Request, Response, header};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{SendRequest, handshake};
@@ -19,64 +18,10 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
-/// The base URL of a member, or of a proxy.
-#[derive(Debug, Clone)]
-pub(super) struct Address {
-    secure: bool,
-    /// An IPv6 address has its brackets.
-    host: String,
-    port: u16,
-    /// What precedes the API's own paths.
-    prefix: String,
-}
-
-impl FromStr for Address {
-    type Err = Error;
-
-    fn from_str(url: &str) -> Result<Self> {
-        if url.contains('@') {
-            return Err(Error::invalid("a URL may not have a user or a password in it; use basic authentication"));
-        }
-        let invalid = || Error::invalid(format!("{url:?} is not a URL such as http://127.0.0.1:3100"));
-        let uri: Uri =
-            if url.contains("://") { url.parse() } else { format!("http://{url}").parse() }.map_err(|_| invalid())?;
-        let secure = match uri.scheme_str() {
-            Some("http") => false,
-            Some("https") => true,
-            _ => return Err(invalid()),
-        };
-        let authority =
-            uri.authority().filter(|at| !at.host().is_empty() && (at.port().is_some() || at.host() == at.as_str()));
-        let authority = authority.filter(|_| uri.query().is_none()).ok_or_else(invalid)?;
-        // People paste the whole push URL from another shipper's settings.
-        let prefix = uri.path().trim_end_matches('/').trim_end_matches("/loki/api/v1/push").into();
-        Ok(Self {
-            secure,
-            host: authority.host().into(),
-            port: authority.port_u16().unwrap_or(if secure { 443 } else { 80 }),
-            prefix,
-        })
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}{}", if self.secure { "https" } else { "http" }, self.authority(), self.prefix)
-    }
-}
-
-impl Address {
-    pub fn is_secure(&self) -> bool {
-        self.secure
-    }
-
-    fn authority(&self) -> String {
-        format!("{}:{}", self.host, self.port)
-    }
-}
+use crate::Address;
 
 /// Dropping it closes the socket.
-pub(super) struct Connection {
+pub(crate) struct Connection {
     sender: SendRequest<Full<Bytes>>,
     _driver: Task<()>,
 }
@@ -97,23 +42,24 @@ impl Connection {
     }
 }
 
-fn failed(error: impl std::error::Error) -> Error {
+/// An error as its innermost cause tells it.
+pub(crate) fn failed(error: impl std::error::Error) -> Error {
     let cause = std::iter::successors(error.source(), |cause| (*cause).source()).last();
     Error::unavailable(cause.map_or_else(|| error.to_string(), ToString::to_string))
 }
 
-pub(super) struct Connector {
+pub(crate) struct Connector {
     tls: agent::Tls,
     proxy: Option<(Address, Option<HeaderValue>)>,
 }
 
 impl Connector {
-    pub fn new(settings: &agent::Client, any_secure: bool) -> Result<Self> {
+    pub fn new(settings: &agent::Client, addresses: &[Address]) -> Result<Self> {
         let connector = Self {
             tls: settings.tls.clone(),
             proxy: settings.proxy_url.as_ref().map(|url| parse_proxy(&url.0)).transpose()?,
         };
-        if any_secure {
+        if addresses.iter().any(|address| address.secure) {
             connector.tls_config()?;
             connector.server_name("localhost")?;
         } else if settings.tls != agent::Tls::default() {
@@ -125,8 +71,10 @@ impl Connector {
     /// Gives a request its target. A proxy is told the whole URL, unless it only carries a tunnel.
     pub fn aim<B>(&self, request: &mut Request<B>, address: &Address, path: &str) -> Result<()> {
         let proxy = self.proxy.as_ref().filter(|_| !address.secure);
-        let target = if proxy.is_some() { format!("{address}{path}") } else { format!("{}{path}", address.prefix) };
-        *request.uri_mut() = target.parse().map_err(failed)?;
+        let root = if address.prefix.is_empty() && !path.starts_with('/') { "/" } else { "" };
+        let origin = if proxy.is_some() { address.to_string() } else { address.prefix.clone() };
+        let target = format!("{origin}{root}{path}");
+        *request.uri_mut() = target.parse().map_err(|error| Error::invalid(format!("{path:?}: {error}")))?;
         request.headers_mut().insert(header::HOST, address.authority().try_into().map_err(failed)?);
         request.headers_mut().extend(proxy.and_then(|(_, auth)| Some((header::PROXY_AUTHORIZATION, auth.clone()?))));
         Ok(())
@@ -208,28 +156,6 @@ fn parse_proxy(url: &str) -> Result<(Address, Option<HeaderValue>)> {
     let (credentials, place) =
         rest.rsplit_once('@').map_or((None, rest), |(credentials, place)| (Some(credentials), place));
     let auth =
-        credentials.map(|text| super::auth::basic(&percent_encoding::percent_decode_str(text).collect::<Vec<_>>()));
+        credentials.map(|text| crate::auth::basic(&percent_encoding::percent_decode_str(text).collect::<Vec<_>>()));
     Ok((place.parse()?, auth.transpose()?))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn urls_are_taken_as_people_write_them() {
-        for (url, want) in [
-            ("127.0.0.1:3100", Some("http://127.0.0.1:3100")),
-            ("https://logs.example/", Some("https://logs.example:443")),
-            ("http://[::1]:3100/behind/loki/api/v1/push", Some("http://[::1]:3100/behind")),
-            ("ftp://host", None),
-            ("http://host:port", None),
-            ("http://user:secret@host", None),
-            ("", None),
-        ] {
-            let address = url.parse::<Address>();
-            assert_eq!(address.as_ref().ok().map(Address::to_string).as_deref(), want, "{url}");
-            assert!(!format!("{address:?}").contains("secret"));
-        }
-    }
 }

@@ -1,0 +1,13 @@
+//! The one HTTP client: of agents, of the commands, and of remote write.
+//!
+//! A [`Client`] knows the addresses of one service, and how to be let in: headers, credentials, TLS and a proxy. Each
+//! request takes a [`Turn`], which names the address in use; a caller that finds it failing passes it to the next.
+//! Deadlines and retries are the caller's. It is small on purpose, because most of an agent's memory is code.
+
+mod address;
+mod auth;
+mod client;
+mod connect;
+
+pub use address::Address;
+pub use client::{Body, Client, Connected, Turn, quote, retry_after};
