@@ -43,7 +43,7 @@ pub fn check(bytes: &[u8]) -> Option<()> {
             Ok(())
         })
     });
-    let merged = merge(&[segment.clone(), segment.clone()], std::io::sink());
+    let merged = merge(&[segment.clone(), segment.clone()], &[], std::io::sink());
     (scanned && dumped.is_ok() && merged.is_ok() && segment.verify().is_ok()).then_some(())
 }
 
@@ -54,6 +54,8 @@ async fn scan_in_every_way(segment: &Arc<Segment>) -> bool {
         pieces: Piece::of_segment(segment, &segment.summary().coverage, false, &cache),
         range: TimeRange::ALL,
         batches: Batches::All,
+        erasures: Vec::new(),
+        witness: None,
     };
     let lines = async |query: &LogQuery| {
         let paging = Paging { direction: Direction::Backward, after: None, limit: 5, max_bytes: BUDGET.max_bytes };

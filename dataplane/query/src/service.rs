@@ -108,6 +108,8 @@ impl Service {
             pieces: self.pieces(&request, range)?,
             range,
             batches: Wire::from_wire(&request.batches)?,
+            erasures: Vec::new(),
+            witness: None,
         };
         let mismatch = || Error::invalid("the question does not fit its query");
         match request.question.ok_or_else(mismatch)? {

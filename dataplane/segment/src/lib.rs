@@ -13,6 +13,7 @@
 //! and [`merge`] only copies it. The *footer* states the file's coverage and lists its parts.
 
 mod block;
+mod erasure;
 mod filter;
 mod footer;
 mod index;
@@ -23,6 +24,7 @@ mod reader;
 pub mod scan;
 mod writer;
 
+pub use erasure::Erasure;
 pub use footer::{Partition, SegmentId, Summary};
 pub use merge::merge;
 pub use reader::{IndexCache, Segment};

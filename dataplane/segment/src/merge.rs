@@ -3,17 +3,19 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use logboom_model::{Code, Coverage, Error, Result};
+use logboom_model::{Code, Coverage, Error, Metadata, Result};
 
-use crate::Segment;
+use crate::erasure::Fate;
 use crate::packing::read_checked;
 use crate::writer::{PART_WEIGHT, Writer};
+use crate::{Erasure, Segment};
 
 /// A part of this weight has full blocks and a filter worth its read, so sorting it again would gain little.
 const SETTLED_PART_WEIGHT: u64 = PART_WEIGHT / 8;
 
 /// Writes the merger of `inputs` to `out`, in bounded memory. Large parts are copied; small ones are sorted together.
-pub fn merge(inputs: &[Arc<Segment>], out: impl Write) -> Result<()> {
+/// What `erasures` take is left out, and still covered, so that no older copy passes for more complete.
+pub fn merge(inputs: &[Arc<Segment>], erasures: &[Erasure], out: impl Write) -> Result<()> {
     let first = inputs.first().ok_or_else(|| Error::new(Code::Internal, "there is nothing to merge"))?;
     let partition = &first.summary().partition;
     let mut writer = Writer::new(out)?;
@@ -22,12 +24,20 @@ pub fn merge(inputs: &[Arc<Segment>], out: impl Write) -> Result<()> {
         assert_eq!(&input.summary().partition, partition, "only segments of one partition are merged");
         for at in 0..input.part_count() {
             let part = input.part(at);
-            if part.weight >= SETTLED_PART_WEIGHT && !written.overlaps(&part.coverage) {
+            if part.weight >= SETTLED_PART_WEIGHT
+                && !written.overlaps(&part.coverage)
+                && !input.part_has_any(at, erasures)?
+            {
                 writer.copy_part(part, |out| copy(input, at, out))?;
             } else if !written.covers(&part.coverage) {
                 input.read_part(at, |run, entries, ids| {
                     let identify = |row: usize| (ids.stamps[ids.rows[row].0 as usize], ids.rows[row].1);
-                    let fresh = run.rows.clone().filter(|row| !written.contains(identify(*row).0.id));
+                    let mut fate = Fate::of(run, part.arrived, erasures);
+                    let fresh = run.rows.clone().filter(|&row| {
+                        let position = ids.position(row, entries.timestamps[row]);
+                        !written.contains(position.stamp.id)
+                            && !fate.takes(position, entries.lines.get(row), Metadata(entries.metadata.get(row)))
+                    });
                     Ok(writer.add(&run.labels, entries, fresh, identify)?)
                 })?;
             }

@@ -8,11 +8,12 @@ use logboom_host::{File, read_range};
 use logboom_model::codec::{Reader, Wire, ensure};
 use logboom_model::{Code, Coverage, Entries, Labels, Metadata, Position, Result, Run, TimeRange, Timestamp};
 
-use crate::MAGIC;
 use crate::block::{BlockReader, Buffers, RecordIds};
+use crate::erasure::Fate;
 use crate::footer::{Footer, Part, SegmentId, Summary};
 use crate::index::Index;
 use crate::packing::{Unpacker, read_checked};
+use crate::{Erasure, MAGIC};
 
 /// The footer's size and checksum.
 const TRAILER_BYTES: u64 = 8;
@@ -137,6 +138,40 @@ impl Segment {
                 each(&run.labels, position, entries.lines.get(row), Metadata(entries.metadata.get(row)))
             })
         })
+    }
+
+    /// Whether it holds a record that one of `erasures` takes. Lines are read only where the index cannot tell.
+    pub fn has_any(&self, erasures: &[Erasure]) -> Result<bool> {
+        (0..self.parts.len()).try_fold(false, |found, at| Ok(found || self.part_has_any(at, erasures)?))
+    }
+
+    pub(crate) fn part_has_any(&self, at: usize, erasures: &[Erasure]) -> Result<bool> {
+        let part = self.part(at);
+        if !erasures.iter().any(|erasure| erasure.reaches(part.time, part.arrived)) {
+            return Ok(false);
+        }
+        let index = self.read_index(at, &mut Unpacker::default())?;
+        let mut in_doubt = false;
+        for run in index.blocks.iter().flat_map(|block| &block.runs) {
+            match Fate::of(&index.run(run), part.arrived, erasures) {
+                Fate::Spared => {}
+                Fate::Erased => return Ok(true),
+                Fate::Mixed(_) => in_doubt = true,
+            }
+        }
+        let mut found = false;
+        if in_doubt {
+            self.read_part(at, |run, entries, ids| {
+                let mut fate = Fate::of(run, part.arrived, erasures);
+                found = found
+                    || run.rows.clone().any(|row| {
+                        let position = ids.position(row, entries.timestamps[row]);
+                        fate.takes(position, entries.lines.get(row), Metadata(entries.metadata.get(row)))
+                    });
+                Ok(())
+            })?;
+        }
+        Ok(found)
     }
 
     /// Unpacks one part block by block, and calls `each` with every run.

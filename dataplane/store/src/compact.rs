@@ -65,7 +65,7 @@ impl Store {
         let mut draft = Draft::new(self).await?;
         let write = move || -> Result<_> {
             let mut out = BufWriter::new(&mut draft);
-            let written = logboom_segment::merge(&inputs, &mut out).and_then(|_| Ok(out.flush()?));
+            let written = logboom_segment::merge(&inputs, &[], &mut out).and_then(|_| Ok(out.flush()?));
             // Dropping it whole would try a failed write again, on a disk that is full.
             drop(out.into_parts());
             written.map(|()| draft)

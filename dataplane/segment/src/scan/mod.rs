@@ -18,5 +18,5 @@ pub use batches::Batches;
 pub use logs::{Page, Paging, logs, match_batch};
 pub use metric::metric;
 pub use piece::Piece;
-pub use queue::Scan;
+pub use queue::{Scan, Witness};
 pub use series::{StreamSet, series};

@@ -9,10 +9,10 @@ use logboom_model::{Batch, Code, Coverage, Day, Result, Run, ScanStats, Stamp, T
 use super::queue::Sink;
 use super::rows::{Rows, Source};
 use super::search::{Literal, Search};
-use super::{Batches, selects};
+use super::{Batches, Witness, selects};
 use crate::block::Buffers;
 use crate::index::Index;
-use crate::{IndexCache, Segment, filter};
+use crate::{Erasure, IndexCache, Segment, filter};
 
 /// What decides whether a part, a block or a run is looked at.
 pub(crate) struct Question {
@@ -20,6 +20,8 @@ pub(crate) struct Question {
     pub selectors: Vec<Selector>,
     pub search: Search,
     pub batches: Batches,
+    pub erasures: Vec<Erasure>,
+    pub witness: Option<Witness>,
 }
 
 /// Something to scan.
@@ -75,9 +77,13 @@ impl Piece {
         stats: &mut ScanStats,
     ) -> Result<Vec<Self>> {
         let range = sink.range();
-        let mut scan = |runs: &[Run], source: Source<'_>, buffers: &mut Buffers| {
+        let mut scan = |mut runs: Vec<Run>, source: Source<'_>, arrived: TimeRange, buffers: &mut Buffers| {
             let mut rows = Rows::new(source, buffers);
-            sink.take(runs, &question.search, &mut rows).map(|()| *stats += rows.cost())
+            rows.erase(&mut runs, arrived, &question.erasures)?;
+            if let Some(witness) = &question.witness {
+                runs.iter().for_each(|run| witness(&run.labels));
+            }
+            sink.take(&runs, &question.search, &mut rows).map(|()| *stats += rows.cost())
         };
         match self.kind {
             Kind::Part(part) => part.forgive(part.blocks(question, range, buffers, stats)),
@@ -86,7 +92,7 @@ impl Piece {
                 let (segment, batches) = (&*part.segment, &question.batches);
                 let reader = segment.block(part.part, &index, block);
                 let source = Source::Block { segment, reader, only: part.only.as_ref(), batches };
-                part.forgive(scan(&runs, source, buffers).map(|()| Vec::new()))
+                part.forgive(scan(runs, source, segment.part(part.part).arrived, buffers).map(|()| Vec::new()))
             }
             Kind::Batch { stamp, except, load } if question.batches.admits(stamp) => {
                 let batch = load()?;
@@ -94,7 +100,8 @@ impl Piece {
                 let runs: Vec<_> =
                     batch.runs().iter().filter(|run| run.time.overlaps(range)).filter(selected).cloned().collect();
                 if !runs.is_empty() {
-                    scan(&runs, Source::Batch { batch: &batch, stamp, except: &except }, buffers)?;
+                    let arrived = TimeRange::new(stamp.arrived, stamp.arrived.next());
+                    scan(runs, Source::Batch { batch: &batch, stamp, except: &except }, arrived, buffers)?;
                 }
                 Ok(Vec::new())
             }

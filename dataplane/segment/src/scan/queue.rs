@@ -8,13 +8,14 @@ use std::sync::Arc;
 
 use logboom_host::{Host, Signal};
 use logboom_logql::Selector;
-use logboom_model::{Direction, Result, Run, ScanStats, TimeRange};
+use logboom_model::{Direction, Labels, Result, Run, ScanStats, TimeRange};
 use parking_lot::Mutex;
 
 use super::piece::Question;
 use super::rows::Rows;
 use super::search::Search;
 use super::{Batches, Piece};
+use crate::Erasure;
 use crate::block::Buffers;
 
 /// A turn ends after unpacking about this much: a few milliseconds, against microseconds to start the next.
@@ -32,6 +33,9 @@ pub(crate) trait Sink: Send + 'static {
     fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()>;
 }
 
+/// Called on a scanning thread with each stream that a scan reads, many times over. It must be quick.
+pub type Witness = Arc<dyn Fn(&Labels) + Send + Sync>;
+
 /// What one node reads for one query.
 pub struct Scan {
     /// Lends the cores.
@@ -42,6 +46,10 @@ pub struct Scan {
     pub range: TimeRange,
     /// No other batch is read.
     pub batches: Batches,
+    /// What these take is in no answer.
+    pub erasures: Vec<Erasure>,
+    /// Is told of the streams that are read.
+    pub witness: Option<Witness>,
 }
 
 struct Queue {
@@ -75,7 +83,8 @@ impl Scan {
         direction: Direction,
         sink: impl Fn() -> S,
     ) -> Result<(Vec<S>, ScanStats)> {
-        let question = Question { selectors, search, batches: self.batches };
+        let question =
+            Question { selectors, search, batches: self.batches, erasures: self.erasures, witness: self.witness };
         let queue = Arc::new(Queue { question, direction, state: Mutex::default(), changed: Signal::default() });
         queue.add(self.pieces.into_iter().filter(|piece| piece.time.overlaps(self.range)));
         let workers: Vec<_> = (0..self.host.cores()).map(|_| work(&self.host, &queue, sink())).collect();

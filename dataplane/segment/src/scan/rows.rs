@@ -1,10 +1,11 @@
 //! The rows of a block or a batch, as a sink sees them: each column is unpacked when it is first asked for.
 
-use logboom_model::{Batch, Coverage, Day, Entries, Position, Result, ScanStats, Stamp};
+use logboom_model::{Batch, Coverage, Day, Entries, Metadata, Position, Result, Run, ScanStats, Stamp, TimeRange};
 
 use super::Batches;
-use crate::Segment;
 use crate::block::{BlockReader, Buffers};
+use crate::erasure::Fate;
+use crate::{Erasure, Segment};
 
 /// A column.
 #[derive(Clone, Copy)]
@@ -29,11 +30,13 @@ pub(crate) struct Rows<'a> {
     loaded: [bool; 4],
     /// For each of the block's batches, whether its rows count.
     admitted: Vec<bool>,
+    /// For each row, whether an erasure takes it. Empty if none does.
+    erased: Vec<bool>,
 }
 
 impl<'a> Rows<'a> {
     pub fn new(source: Source<'a>, buffers: &'a mut Buffers) -> Self {
-        Self { source, buffers, loaded: [false; 4], admitted: Vec::new() }
+        Self { source, buffers, loaded: [false; 4], admitted: Vec::new(), erased: Vec::new() }
     }
 
     pub fn load(&mut self, needs: &[Need]) -> Result<()> {
@@ -65,6 +68,38 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
+    /// Removes the runs that `erasures` take whole, and masks what they take of the others.
+    pub fn erase(&mut self, runs: &mut Vec<Run>, arrived: TimeRange, erasures: &[Erasure]) -> Result<()> {
+        if erasures.is_empty() {
+            return Ok(());
+        }
+        for run in std::mem::take(runs) {
+            match Fate::of(&run, arrived, erasures) {
+                Fate::Erased => continue,
+                Fate::Spared => {}
+                mut fate => {
+                    self.load(&[Need::Timestamps, Need::Ids, Need::Metadata, Need::Lines])?;
+                    self.erased.resize(self.entries().timestamps.len(), false);
+                    for row in run.rows.clone() {
+                        let Entries { lines, metadata, .. } = self.entries();
+                        self.erased[row] = fate.takes(self.position(row), lines.get(row), Metadata(metadata.get(row)));
+                    }
+                }
+            }
+            runs.push(run);
+        }
+        Ok(())
+    }
+
+    pub fn has_erased(&self) -> bool {
+        !self.erased.is_empty()
+    }
+
+    #[inline]
+    pub fn is_erased(&self, row: usize) -> bool {
+        self.erased.get(row) == Some(&true)
+    }
+
     /// Only the loaded columns hold these rows.
     pub fn entries(&self) -> &Entries {
         &self.buffers.entries
@@ -72,20 +107,22 @@ impl<'a> Rows<'a> {
 
     /// Whether some rows may not count. If so, load ids and timestamps, and ask [`Self::counts`].
     pub fn is_masked(&self) -> bool {
-        match &self.source {
-            Source::Block { only, batches, .. } => only.is_some() || **batches != Batches::All,
-            Source::Batch { except, .. } => !except.is_empty(),
-        }
+        self.has_erased()
+            || match &self.source {
+                Source::Block { only, batches, .. } => only.is_some() || **batches != Batches::All,
+                Source::Batch { except, .. } => !except.is_empty(),
+            }
     }
 
     #[inline]
     pub fn counts(&self, row: usize) -> bool {
-        match &self.source {
-            Source::Block { .. } => self.admitted[self.buffers.ids.rows[row].0 as usize],
-            Source::Batch { except, .. } => {
-                except.is_empty() || !except.contains(&self.entries().timestamps[row].day())
+        !self.is_erased(row)
+            && match &self.source {
+                Source::Block { .. } => self.admitted[self.buffers.ids.rows[row].0 as usize],
+                Source::Batch { except, .. } => {
+                    except.is_empty() || !except.contains(&self.entries().timestamps[row].day())
+                }
             }
-        }
     }
 
     /// Needs ids and timestamps.

@@ -56,15 +56,16 @@ impl Sink for SeriesSink {
         self.range
     }
 
-    // Masks are ignored: a stream that is seen twice is still listed once.
+    // Masks of batches are ignored: a stream that is seen twice is still listed once.
     fn take(&mut self, runs: &[Run], _: &Search, rows: &mut Rows<'_>) -> Result<()> {
         for run in runs {
             if self.found.streams.contains(&run.labels) {
                 continue;
             }
-            if !self.range.contains(run.time.start) && !self.range.contains(run.time.last()) {
+            if rows.has_erased() || (!self.range.contains(run.time.start) && !self.range.contains(run.time.last())) {
                 rows.load(&[Need::Timestamps])?;
-                if !rows.entries().timestamps[run.rows.clone()].iter().any(|time| self.range.contains(*time)) {
+                let shows = |row: usize| self.range.contains(rows.entries().timestamps[row]) && !rows.is_erased(row);
+                if !run.rows.clone().any(shows) {
                     continue;
                 }
             }

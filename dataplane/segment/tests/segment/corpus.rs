@@ -80,7 +80,7 @@ pub fn open(bytes: &[u8]) -> Result<Arc<Segment>> {
 
 pub fn merged(inputs: &[Arc<Segment>]) -> Arc<Segment> {
     let mut bytes = Vec::new();
-    merge(inputs, &mut bytes).unwrap();
+    merge(inputs, &[], &mut bytes).unwrap();
     open(&bytes).unwrap()
 }
 
@@ -89,5 +89,12 @@ pub fn whole(segment: &Arc<Segment>) -> Vec<Piece> {
 }
 
 pub fn scan(pieces: Vec<Piece>, range: TimeRange) -> Scan {
-    Scan { host: Host::simulated(0, Timestamp(0)), pieces, range, batches: Batches::All }
+    Scan {
+        host: Host::simulated(0, Timestamp(0)),
+        pieces,
+        range,
+        batches: Batches::All,
+        erasures: Vec::new(),
+        witness: None,
+    }
 }

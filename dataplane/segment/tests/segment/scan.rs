@@ -8,6 +8,7 @@ use logboom_logql::{Budget, Grid, LogQuery, Query, Selector, parse};
 use logboom_model::{
     BatchBuilder, Coverage, Day, Direction, Labels, Metadata, Position, Stamp, TenantId, TimeRange, Timestamp,
 };
+use logboom_segment::Erasure;
 use logboom_segment::scan::{self, Batches, Paging, Piece, Scan};
 
 use crate::corpus::{Corpus, Record, SECOND, WORDS, merged, open, scan, segment_bytes, whole};
@@ -243,4 +244,46 @@ async fn a_batch_that_spans_midnight_is_split_by_day_and_each_day_can_be_read_fr
     let (page, _) =
         scan::logs(scan(pieces, TimeRange::ALL), &LogQuery::parse(SELECTORS[0]).unwrap(), first(9)).await.unwrap();
     assert_eq!(page.rows.iter().map(|row| row.position.index).collect::<Vec<_>>(), [1, 0, 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn erased_records_are_in_no_answer_and_a_merge_drops_exactly_them() {
+    let all = LogQuery::parse(SELECTORS[0]).unwrap();
+    let Query::Metric(count) = parse(r#"sum(count_over_time({app=~".+"}[1h]))"#).unwrap() else { panic!() };
+    let (leaf, grid) = (&count.ranges()[0], Grid::instant(Timestamp(200 * SECOND)));
+    for (mut random, corpus, queries) in corpora() {
+        let (layouts, one) = (layouts(&corpus), open(&segment_bytes(&corpus.batches)).unwrap());
+        for _ in 0..queries / 2 {
+            let erasure = Erasure {
+                query: LogQuery::parse(&any_query(&mut random)).unwrap(),
+                except: random.bool().then(|| Selector::parse(SELECTORS[3]).unwrap()).into_iter().collect(),
+                range: if random.bool() { any_range(&mut random) } else { TimeRange::ALL },
+                arrived_before: Timestamp(random.i64(0..40)),
+            };
+            let taken = plain(&corpus, &erasure.query, erasure.range)
+                .into_iter()
+                .filter(|record| !erasure.except.iter().any(|it| it.matches(&record.labels)))
+                .map(|record| record.position);
+            let taken: BTreeSet<_> = taken.filter(|at| at.stamp.arrived < erasure.arrived_before).collect();
+            let left: Vec<_> = corpus.records.iter().filter(|record| !taken.contains(&record.position)).collect();
+            let (erasures, mut rewritten) = ([erasure], Vec::new());
+            logboom_segment::merge(std::slice::from_ref(&one), &erasures, &mut rewritten).unwrap();
+            let rewritten = open(&rewritten).unwrap();
+            assert_eq!(rewritten.summary().coverage, one.summary().coverage);
+            assert_eq!((one.has_any(&erasures), rewritten.has_any(&erasures)), (Ok(!taken.is_empty()), Ok(false)));
+
+            let dropped: Layout = Box::new(move || whole(&rewritten));
+            let masked = layouts.iter().map(|(name, pieces)| (*name, pieces, &erasures[..]));
+            for (name, pieces, erasures) in masked.chain([("rewritten", &dropped, &[][..])]) {
+                let scan = || Scan { erasures: erasures.to_vec(), ..scan(pieces(), TimeRange::ALL) };
+                let (page, _) = scan::logs(scan(), &all, first(usize::MAX)).await.unwrap();
+                assert!(page.rows.iter().map(|row| row.position).eq(left.iter().map(|it| it.position)), "{name}");
+                let (partial, _) = scan::metric(scan(), leaf, &grid, BUDGET).await.unwrap();
+                let counted = count.evaluate(&grid, vec![partial], BUDGET).unwrap();
+                assert_eq!(counted.first().map_or(0.0, |series| series.points[0].1), left.len() as f64, "{name}");
+                let (streams, _) = scan::series(scan(), vec![all.selector().clone()], BUDGET).await.unwrap();
+                assert_eq!(BTreeSet::from_iter(streams), left.iter().map(|it| it.labels.clone()).collect(), "{name}");
+            }
+        }
+    }
 }
