@@ -8,6 +8,10 @@ use serde::Deserialize;
 
 /// A client that goes through no proxy. It has no timeout, because streams stay open.
 pub fn client() -> Result<Client> {
+    // When another crate of the build gives reqwest TLS, it needs a provider. Only the first call installs one.
+    #[expect(deprecated, reason = "it is the provider that the product uses")]
+    let provider = rustls::crypto::ring::default_provider();
+    _ = provider.install_default();
     Ok(Client::builder().no_proxy().build()?)
 }
 
