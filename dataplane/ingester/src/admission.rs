@@ -7,6 +7,8 @@ use logboom_model::{Batch, BatchBuilder, Day, Labels, MetadataBuf, Settings, Ten
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 
+use crate::discovery::Discovery;
+
 const MAX_LABELS: usize = 64;
 const MAX_LABEL_NAME_BYTES: usize = 1024;
 const MAX_LABEL_VALUE_BYTES: usize = 4096;
@@ -35,6 +37,8 @@ pub struct Admission {
     builder: BatchBuilder,
     /// The last labels that were seen to be valid.
     valid_labels: Labels,
+    /// It is in the stream of `valid_labels`.
+    discovery: Discovery,
     accepted: u64,
     days: BTreeSet<Day>,
     /// The day of the last entry, which is most often that of the next.
@@ -76,6 +80,7 @@ impl Admission {
         Self {
             tenant,
             latest: (now + settings.limits.max_future.0).min(Timestamp(i64::MAX - 1)),
+            discovery: Discovery::new(&settings.discovery),
             settings,
             horizon,
             discards,
@@ -93,7 +98,8 @@ impl Admission {
     pub fn push(&mut self, labels: &Labels, timestamp: Timestamp, line: &[u8], metadata: &MetadataBuf) {
         match self.fault(labels, timestamp, line, metadata) {
             None => {
-                self.builder.push(&self.valid_labels, timestamp, line, metadata.as_metadata());
+                let (labels, metadata) = self.discovery.complete(line, metadata.as_metadata());
+                self.builder.push(labels, timestamp, line, metadata);
                 self.accepted += 1;
             }
             Some(fault) => self.refuse(fault, labels, timestamp, line),
@@ -122,6 +128,7 @@ impl Admission {
                 return Some(Fault::Labels);
             }
             self.valid_labels = labels.clone();
+            self.discovery.enter(labels);
         }
         let limits = &self.settings.limits;
         if timestamp < self.horizon {

@@ -12,6 +12,7 @@
 
 mod acceptor;
 mod admission;
+mod discovery;
 mod handover;
 mod ingester;
 mod ledger;
@@ -25,6 +26,7 @@ mod standing;
 mod vote;
 
 pub use admission::{Admission, Admitted, Discards};
+pub use discovery::{LEVEL_FIELDS, SERVICE_LABELS};
 pub use ingester::Ingester;
 pub use route::{Push, Written, route};
 pub use service::add_services;

@@ -2,9 +2,12 @@
 //!
 //! Every key has a default, and an unknown key is an error. A member re-reads the file when it changes.
 
+mod intake;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::intake::{Discovery, Listener, Protocol};
 use crate::{ByteSize, Error, Period, Result, yaml};
 
 /// The largest body that any setting may admit; every hop between members carries this much.
@@ -45,6 +48,12 @@ settings! {
         store: Store = Store::default(),
         /// How much of the disk is left alone.
         disk: Disk = Disk::default(),
+        /// What is added to pushed lines.
+        discovery: Discovery = Discovery::default(),
+        /// Further ports that take logs.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        #[schemars(length(max = 16))]
+        listeners: Vec<Listener> = Vec::new(),
     }
 }
 
@@ -175,7 +184,8 @@ impl Settings {
 
     /// Fails on the first value that cannot work, and names its key.
     pub fn validate(&self) -> Result<()> {
-        let Self { retention, retry, limits, ingester, store, disk: _ } = self;
+        let Self { retention, retry, limits, ingester, store, listeners, .. } = self;
+        Listener::validate_all(listeners)?;
         let positive = |period: Period| !period.0.is_zero();
         let sized = |size: ByteSize| (1..=MAX_BODY_SIZE.0).contains(&size.0);
         let brief = |period: Period| positive(period) && period <= Period::secs(20);

@@ -216,7 +216,11 @@ async fn the_example_of_the_guide_does_what_it_says() {
     agent.append("shop/cart.log", log);
     assert!(agent.start().await.terminate().await);
     let [row] = &rows(ask(&node, "/api/v1/query", r#"{job="shop"}"#)).await[..] else { panic!("not one row") };
-    assert_eq!(row["labels"], json!({"job": "shop", "service": "cart", "level": "ERROR", "trace": "7f"}));
+    let labels = json!({
+        "job": "shop", "service": "cart", "level": "ERROR", "trace": "7f",
+        "service_name": "cart", "detected_level": "error",
+    });
+    assert_eq!(row["labels"], labels);
     assert_eq!(row["line"], "2020-01-01 01:00:01 ERROR [7f] card [redacted] failed\n  at pay");
     assert_eq!(row["timestamp"], "1577836801000000000");
 }

@@ -37,7 +37,7 @@ async fn a_file_comes_back_byte_for_byte_even_if_its_batches_are_too_large() {
 
 #[tokio::test]
 async fn queries_and_labels_print_in_each_format() {
-    let (_cluster, node) = serve("").await;
+    let (_cluster, node) = serve("discovery: {serviceName: false, level: false}").await;
     let push = client(&node, &["push", "--tenant", "blue", "--label", "job=a", "--label", "note=x=1&y", "-"]);
     assert!(finish(push, b"one\ntwo\nthree").await.status.success());
     let run = async |arguments: &[&str]| printed(client(&node, &[arguments, &["--tenant", "blue"]].concat())).await;

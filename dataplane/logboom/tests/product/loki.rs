@@ -49,10 +49,11 @@ async fn check_answers(node: &Member, time: i64) {
     let rate = ask(node, &format!("/loki/api/v1/query?time={}", seconds + 20), r#"sum(rate({job=~".+"}[20s]))"#);
     assert_eq!(answer(rate).await["data"]["result"], json!([{"metric": {}, "value": [seconds + 20, "0.15"]}]));
 
-    let (mailer, shop) = (json!({"job": "mailer", "zone": "b"}), json!({"job": "shop"}));
+    let mailer = json!({"job": "mailer", "service_name": "mailer", "zone": "b"});
+    let shop = json!({"job": "shop", "service_name": "shop"});
     for (path, want) in [
-        ("labels", json!(["job", "zone"])),
-        (r#"label?query={job="shop"}"#, json!(["job"])),
+        ("labels", json!(["job", "service_name", "zone"])),
+        (r#"label?query={job="shop"}"#, json!(["job", "service_name"])),
         ("labels?since=1m", json!([])),
         ("label/job/values", json!(["mailer", "shop"])),
         (&format!("label/job/values?start={}", at(60)), json!(["mailer"])),
@@ -82,7 +83,7 @@ async fn answers_are_the_same_before_and_after_a_kill_a_flush_and_a_restart() {
 
 #[tokio::test]
 async fn keys_come_in_the_order_that_grafana_reads_them() {
-    let (_cluster, node) = serve("").await;
+    let (_cluster, node) = serve("discovery: {serviceName: false, level: false}").await;
     let time = fill(&node).await;
     let (sent, idle) = (time + 20 * SECOND, time + 70 * SECOND);
     let logs = || ask(&node, &format!("{RANGE}?since=2h&limit=2"), r#"{job="mailer"} | logfmt"#);

@@ -62,7 +62,9 @@ async fn every_encoding_stores_the_same_entry_and_a_retry_adds_nothing() {
                 panic!("{selector}: not one row")
             };
             assert!(row["timestamp"] == *time.to_string() && row["line"] == line, "{selector}");
-            assert_eq!(row["labels"], json!({"job": labels["job"], "trace_id": "7"}));
+            let job = &labels["job"];
+            let want = json!({"job": job, "service_name": job, "trace_id": "7", "detected_level": "unknown"});
+            assert_eq!(row["labels"], want);
         }
     }
 }

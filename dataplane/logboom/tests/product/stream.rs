@@ -129,7 +129,8 @@ async fn the_websocket_tail_gives_limited_history_then_live_entries_then_a_reaso
     };
     let history = next().await;
     let time = &history["streams"][0]["values"][0][0];
-    assert_eq!(history, json!({"streams": [{"stream": {"job": "a"}, "values": [[time, "line 3"], [time, "line 4"]]}]}));
+    let labels = json!({"job": "a", "service_name": "a", "detected_level": "unknown"});
+    assert_eq!(history, json!({"streams": [{"stream": labels, "values": [[time, "line 3"], [time, "line 4"]]}]}));
     push_lines(&node, "a", &["live"]).await;
     assert_eq!(next().await["streams"][0]["values"][0][1], "live");
     assert!(node.terminate().await.unwrap().success());
