@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use logboom_model::scrape::Scrape;
 use logboom_model::{Error, Labels, Result};
+use logboom_policy::Rules;
 
-use crate::pipeline::{Rules, Stages};
+use crate::pipeline::Stages;
 use crate::text::Charset;
 
 /// Where a config comes from, which decides what it may read.

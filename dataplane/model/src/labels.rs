@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use crate::Error;
 use crate::codec::{DecodeError, Put, Reader, Wire};
 
@@ -71,6 +73,12 @@ impl Labels {
     #[inline]
     pub fn same_as(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0) || self == other
+    }
+
+    /// A hash that is the same on every member.
+    pub fn fingerprint(&self) -> u64 {
+        let mix = |hash, text: &str| xxh3_64_with_seed(text.as_bytes(), hash);
+        self.iter().fold(0, |hash, (name, value)| mix(mix(hash, name), value))
     }
 
     /// How many labels there are.

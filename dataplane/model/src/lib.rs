@@ -15,6 +15,7 @@ mod metadata;
 mod row;
 pub mod scrape;
 pub mod settings;
+pub mod statistics;
 pub mod status;
 mod tenant;
 mod time;

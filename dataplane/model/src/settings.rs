@@ -3,12 +3,18 @@
 //! Every key has a default, and an unknown key is an error. A member re-reads the file when it changes.
 
 mod intake;
+mod limits;
+
+use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::intake::{Discovery, Listener, Protocol};
-use crate::{ByteSize, Error, Period, Result, yaml};
+pub use self::limits::{
+    Limits, MAX_REGEX_SIZE, MAX_STREAM_RULES, Overrides, StreamLimit, StreamRetention, TenantRetention,
+};
+use crate::{ByteSize, Error, Period, Result, TenantId, yaml};
 
 /// The largest body that any setting may admit; every hop between members carries this much.
 pub const MAX_BODY_SIZE: ByteSize = ByteSize::mib(256);
@@ -42,6 +48,9 @@ settings! {
         retry: Retry = Retry::default(),
         /// Bounds on what clients may ask.
         limits: Limits = Limits::default(),
+        /// What differs for each tenant, by its name.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        tenants: BTreeMap<String, Overrides> = BTreeMap::new(),
         /// How ingesters log and hand over.
         ingester: Ingester = Ingester::default(),
         /// How stores consume, repair and scrub.
@@ -63,6 +72,11 @@ settings! {
         /// Lines with an older timestamp are deleted, and refused when pushed.
         #[serde(skip_serializing_if = "Option::is_none")]
         period: Option<Period> = None,
+        /// Other periods, shorter or longer, for the streams that a selector takes. The first rule that takes a
+        /// stream applies.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        #[schemars(length(max = MAX_STREAM_RULES))]
+        streams: Vec<StreamRetention> = Vec::new(),
         /// When a store's segments pass this size, the cluster's oldest lines are deleted.
         #[serde(skip_serializing_if = "Option::is_none")]
         max_size: Option<ByteSize> = None,
@@ -105,32 +119,6 @@ pub enum Jitter {
     None,
     Full,
     Range,
-}
-
-settings! {
-    /// Bounds on what clients may ask of one node.
-    Limits {
-        /// The largest push, before and after decompression. A larger one gets 413.
-        max_body_size: ByteSize = ByteSize::mib(64),
-        /// Pushes being decoded or written, in all. More wait briefly, then get 429.
-        max_push_memory: ByteSize = ByteSize::mib(128),
-        /// The longest line. A longer one is refused, and the rest of its push is stored.
-        max_line_size: ByteSize = ByteSize::mib(4),
-        /// How far ahead of the clock a timestamp may be.
-        max_future: Period = Period::secs(600),
-        /// How long a query, or one page of an export, may run.
-        query_timeout: Period = Period::secs(60),
-        /// Queries running at once. More wait their turn, within `queryTimeout`.
-        max_queries: u32 = 16,
-        /// The memory that one query's results may take.
-        max_query_memory: ByteSize = ByteSize::mib(128),
-        /// The most series that a query may return.
-        max_series: u32 = 100_000,
-        /// Streams open at once. One more gets 429.
-        max_open_streams: u32 = 4096,
-        /// Streams of one tenant open at once. One more gets 429.
-        max_open_streams_per_tenant: u32 = 1024,
-    }
 }
 
 settings! {
@@ -184,13 +172,19 @@ impl Settings {
 
     /// Fails on the first value that cannot work, and names its key.
     pub fn validate(&self) -> Result<()> {
-        let Self { retention, retry, limits, ingester, store, listeners, .. } = self;
+        let Self { retention, retry, limits, tenants, ingester, store, listeners, .. } = self;
         Listener::validate_all(listeners)?;
+        limits.validate("limits")?;
+        retention.with(&Overrides::default()).validate("retention")?;
+        for (name, overrides) in tenants {
+            name.parse::<TenantId>().map_err(|error| error.context("tenants"))?;
+            limits.with(overrides).validate(&format!("tenants.{name}"))?;
+            retention.with(overrides).validate(&format!("tenants.{name}.retention"))?;
+        }
         let positive = |period: Period| !period.0.is_zero();
         let sized = |size: ByteSize| (1..=MAX_BODY_SIZE.0).contains(&size.0);
         let brief = |period: Period| positive(period) && period <= Period::secs(20);
         let rules = [
-            (retention.period.is_none_or(positive), "retention.period must be above 0; leave it out to keep all"),
             (retention.max_size.is_none_or(|size| size.0 > 0), "retention.maxSize must be above 0"),
             (
                 retention.max_disk_percent.is_none_or(|p| (1..100).contains(&p)),
@@ -199,16 +193,6 @@ impl Settings {
             (positive(retry.min) && retry.min <= retry.max, "retry.min must be above 0 and at most retry.max"),
             ((1.0..=100.0).contains(&retry.factor), "retry.factor must be 1 to 100"),
             (retry.steps.iter().copied().all(positive), "retry.steps must all be above 0"),
-            (sized(limits.max_body_size), "limits.maxBodySize must be 1 to 256Mi"),
-            (
-                limits.max_push_memory >= limits.max_body_size,
-                "limits.maxPushMemory must be at least limits.maxBodySize",
-            ),
-            (sized(limits.max_line_size), "limits.maxLineSize must be 1 to 256Mi"),
-            (positive(limits.query_timeout), "limits.queryTimeout must be above 0"),
-            (limits.max_queries > 0, "limits.maxQueries must be above 0"),
-            (limits.max_query_memory.0 > 0, "limits.maxQueryMemory must be above 0"),
-            (limits.max_series > 0, "limits.maxSeries must be above 0"),
             (sized(ingester.segment_size), "ingester.segmentSize must be 1 to 256Mi"),
             (positive(ingester.segment_age), "ingester.segmentAge must be above 0"),
             (ingester.max_backlog.0 > 0, "ingester.maxBacklog must be above 0"),

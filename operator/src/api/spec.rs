@@ -1,5 +1,7 @@
 //! What a user asks for. The doc comments here become `kubectl explain` and the reference page.
 
+use std::collections::BTreeMap;
+
 use kube::CustomResource;
 use logboom_model::topology::{MAX_REPLICATION_FACTOR, Role};
 use logboom_model::{ByteSize, Period, Settings, settings};
@@ -60,8 +62,11 @@ pub struct LogClusterSpec {
     pub retention: settings::Retention,
     /// The pauses between a member's tries of anything that it tries again.
     pub retry: settings::Retry,
-    /// Bounds on what clients may ask of one member.
+    /// Bounds on what clients may ask, of one member and as one tenant.
     pub limits: settings::Limits,
+    /// What differs for each tenant, by its name.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub tenants: BTreeMap<String, settings::Overrides>,
     /// How much of each volume is left alone.
     pub disk: settings::Disk,
 }
@@ -149,6 +154,7 @@ impl Default for LogClusterSpec {
             retention,
             retry,
             limits,
+            tenants: BTreeMap::new(),
             disk,
         }
     }
@@ -184,9 +190,11 @@ impl LogClusterSpec {
             retention: settings::Retention { period, ..self.retention.clone() },
             retry: self.retry.clone(),
             limits: self.limits_within_memory(),
+            tenants: self.tenants.clone(),
             ingester: settings::Ingester { max_backlog, ..self.ingester.settings.clone() },
             store: self.store.settings.clone(),
             disk: self.disk.clone(),
+            ..Settings::default()
         }
     }
 

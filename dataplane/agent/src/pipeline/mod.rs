@@ -1,19 +1,17 @@
 //! What happens to a target's lines between their source and a batch.
 
 mod multiline;
-mod relabel;
 mod stages;
 mod time_format;
 
 use std::sync::Arc;
 
-use logboom_model::{Error, Labels, Result, Timestamp};
+use logboom_model::{Labels, Timestamp};
 use tokio::time::Instant;
 
 use crate::text::CONTINUED;
 use crate::{Batch, Entry};
 use multiline::Group;
-pub(crate) use relabel::Rules;
 pub(crate) use stages::Stages;
 use stages::Worker;
 pub use time_format::TimeFormat;
@@ -96,30 +94,10 @@ impl<M> Pipeline<M> {
     }
 }
 
-/// Bounds what one expansion of a user's replacement can give.
-fn check_template(text: &str) -> Result<()> {
-    const MAX_BYTES: usize = 1024;
-    const MAX_GROUPS: usize = 16;
-    if text.len() > MAX_BYTES || text.matches('$').count() > MAX_GROUPS {
-        return Err(Error::invalid(format!("a replacement may have {MAX_BYTES} bytes, and name {MAX_GROUPS} groups")));
-    }
-    Ok(())
-}
-
-/// Compiles a user's regex within a bound, and says in one line what is wrong with it.
-fn compile(pattern: &str) -> Result<regex::bytes::Regex> {
-    const MAX_COMPILED_BYTES: usize = 2 << 20;
-    regex::bytes::RegexBuilder::new(pattern).size_limit(MAX_COMPILED_BYTES).build().map_err(|error| {
-        let error = error.to_string();
-        Error::invalid(format!(
-            "regex {pattern:?}: {}",
-            error.lines().last().unwrap_or_default().trim_start_matches("error: ")
-        ))
-    })
-}
-
 #[cfg(test)]
 mod tests {
+    use logboom_model::Result;
+
     use super::*;
     use crate::batch::tests::describe;
 

@@ -22,7 +22,7 @@ impl Rule {
             return Err(Error::invalid("multiline needs firstLine"));
         }
         Ok(Self {
-            first_line: super::compile(&settings.first_line)?,
+            first_line: logboom_policy::pattern::compile(&settings.first_line)?,
             max_wait: settings.max_wait.0,
             max_lines: settings.max_lines,
         })

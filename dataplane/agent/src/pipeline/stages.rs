@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use logboom_logql::{LogQuery, Query, Runner};
 use logboom_model::{Error, Labels, LabelsError, Metadata, Result, is_label_name, scrape};
+use logboom_policy::pattern::{check_template, compile};
 use regex::bytes::Regex;
 
+use super::TimeFormat;
 use super::multiline::Rule;
-use super::{TimeFormat, compile};
 use crate::Entry;
 use crate::text::MAX_LINE_BYTES;
 
@@ -141,7 +142,7 @@ fn discard(settings: &scrape::Discard) -> Result<Stage> {
 fn redaction(settings: &scrape::Redact) -> Result<Stage> {
     let regex = compile(&settings.expression)?;
     require(!regex.is_match(b""), "the regex matches the empty text, and so everywhere")?;
-    super::check_template(&settings.replacement)?;
+    check_template(&settings.replacement)?;
     Ok(Stage::Redact { regex, replacement: settings.replacement.clone().into() })
 }
 

@@ -6,16 +6,19 @@ use logboom_model::scrape::{Action, Relabel};
 use logboom_model::{Error, Labels, Result, is_label_name};
 use regex::bytes::Regex;
 
-/// Rules can double what they are given, one after the other. A longer label is removed, and a target with more is dropped.
+use crate::pattern::{check_template, compile};
+
+/// Rules can double what they are given, one after the other. A longer label is removed, and a stream with more is dropped.
 const MAX_LABEL_BYTES: usize = 4096;
 const MAX_LABELS: usize = 1024;
 const MAX_SOURCE_LABELS: usize = 32;
 
-/// A config's rules, compiled.
-#[derive(Default)]
-pub(crate) struct Rules(Vec<(Relabel, Regex)>);
+/// Relabelling rules, compiled.
+#[derive(Debug, Default)]
+pub struct Rules(Vec<(Relabel, Regex)>);
 
 impl Rules {
+    /// Fails on the first rule that cannot work, and names it.
     pub fn new(settings: &[Relabel]) -> Result<Self> {
         let compile = |(at, rule): (usize, &Relabel)| {
             check(rule).map(|regex| (rule.clone(), regex)).map_err(|error| error.context(format!("relabel[{at}]")))
@@ -23,7 +26,7 @@ impl Rules {
         settings.iter().enumerate().map(compile).collect::<Result<_>>().map(Self)
     }
 
-    /// The labels of a target's stream, or `None` if a rule drops the target or leaves it with none.
+    /// The labels of a stream, or `None` if a rule drops it or leaves it with none.
     pub fn apply(&self, mut labels: BTreeMap<String, String>) -> Option<Labels> {
         for (rule, regex) in &self.0 {
             let values: Vec<_> =
@@ -85,12 +88,10 @@ fn check(rule: &Relabel) -> Result<Regex> {
     if rule.source_labels.len() > MAX_SOURCE_LABELS {
         return Err(Error::invalid(format!("a rule may have {MAX_SOURCE_LABELS} sourceLabels")));
     }
-    [&rule.replacement, &rule.target_label, &rule.separator]
-        .into_iter()
-        .try_for_each(|text| super::check_template(text))?;
+    [&rule.replacement, &rule.target_label, &rule.separator].into_iter().try_for_each(|text| check_template(text))?;
     // On its own first, so that a stray bracket cannot escape the anchors.
-    super::compile(&rule.regex)?;
-    super::compile(&format!("^(?s:{})$", rule.regex))
+    compile(&rule.regex)?;
+    compile(&format!("^(?s:{})$", rule.regex))
 }
 
 #[cfg(test)]
