@@ -12,14 +12,17 @@ mod identity;
 mod link;
 mod peer;
 pub mod placement;
+mod reloaded;
 pub mod rpc;
 mod status;
+pub mod tls;
 mod transport;
 
 pub use canvass::Canvass;
 pub use cluster::{Cluster, Membership, Raised, Vitals};
 pub use link::Link;
 pub use peer::Peer;
+pub use reloaded::Reloaded;
 pub use transport::{Grpc, InProcess, Transport, serve_grpc};
 
 /// The messages and services of `members.proto`.

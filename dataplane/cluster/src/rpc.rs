@@ -29,8 +29,10 @@ pub type Reply<T> = std::result::Result<Response<T>, Status>;
 /// What a streaming service method returns inside its [`Reply`].
 pub type Replies<T> = BoxStream<'static, std::result::Result<T, Status>>;
 
-const CODES: [(Code, tonic::Code); 8] = [
+const CODES: [(Code, tonic::Code); 10] = [
     (Code::Invalid, tonic::Code::InvalidArgument),
+    (Code::Unauthenticated, tonic::Code::Unauthenticated),
+    (Code::Forbidden, tonic::Code::PermissionDenied),
     (Code::NotFound, tonic::Code::NotFound),
     (Code::TooLarge, tonic::Code::OutOfRange),
     (Code::Busy, tonic::Code::ResourceExhausted),

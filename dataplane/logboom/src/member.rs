@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use logboom_host::{Disk, Host, OsDisk};
-use logboom_member::{Grpc, Member, Membership};
+use logboom_member::{Certificates, Grpc, Member, Membership};
 use logboom_model::topology::Role;
 use logboom_model::{Settings, Topology};
 use logboom_server::Server;
@@ -29,7 +29,7 @@ pub async fn serve(flags: Serve) -> Result<()> {
     let (settings, config) = read_settings(flags.config.as_deref()).await?;
     let listener = listen(&flags.listen).await?;
     let address = listener.local_addr()?;
-    let mut process = Process::start(listener)?;
+    let mut process = Process::start(listener, &settings)?;
     let mut registry = Registry::default();
     let disks = [lock(&flags.data_dir.join("ingester"))?, lock(&flags.data_dir.join("store"))?];
     let starting = Member::start_alone(process.host.clone(), disks, settings, &mut registry);
@@ -58,13 +58,14 @@ pub async fn join(role: Role, flags: Join) -> Result<()> {
     );
 
     let (http, grpc) = (listen_as(&entry.http).await?, listen_as(&entry.grpc).await?);
-    let mut process = Process::start(http)?;
+    let mut process = Process::start(http, &settings)?;
     let mut registry = Registry::default();
-    let (host, disk, transport) = (process.host.clone(), lock(&data_dir)?, Arc::new(Grpc));
+    let (host, disk, transport) =
+        (process.host.clone(), lock(&data_dir)?, Arc::new(Grpc(process.certificates.clone())));
     let starting = Member::start(Membership { host, disk, transport, name, topology, settings }, &mut registry);
     let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
     let member = Arc::new(member.with_context(|| format!("cannot open {}", data_dir.display()))?);
-    member.serve_grpc(grpc);
+    member.serve_grpc(grpc, process.certificates.clone());
     process.server.open(member.clone(), registry);
     let version = env!("CARGO_PKG_VERSION");
     tracing::info!(name = entry.name, %role, http = entry.http, grpc = entry.grpc, version, "ready");
@@ -76,22 +77,26 @@ pub async fn join(role: Role, flags: Join) -> Result<()> {
 /// What exists before the member does.
 struct Process {
     host: Host,
+    certificates: Arc<Certificates>,
     server: Server,
     signals: Signals,
 }
 
 impl Process {
-    fn start(listener: TcpListener) -> Result<Self> {
+    fn start(listener: TcpListener, settings: &Settings) -> Result<Self> {
+        logboom_server::check_tokens(&settings.auth)?;
+        let certificates = Certificates::load(settings.tls.clone())?;
         raise_open_file_limit();
         let signals = Signals::catch()?;
         let host = Host::real();
-        Ok(Self { server: Server::start(host.clone(), listener), host, signals })
+        Ok(Self { server: Server::start(host.clone(), listener, certificates.clone()), host, certificates, signals })
     }
 
     async fn run(mut self, member: Arc<Member>, config: Option<WatchedFile<Settings>>) -> Result<()> {
         if let Some(config) = config {
-            let member = member.clone();
+            let (member, certificates) = (member.clone(), self.certificates.clone());
             self.host.spawn(config.follow(move |settings| {
+                certificates.set(settings.tls.clone());
                 member.set_settings(settings);
                 Ok(())
             }));

@@ -7,6 +7,7 @@ mod metrics;
 pub mod offline;
 
 pub use admin::Command;
+pub use logboom_cluster::tls::Certificates;
 pub use logboom_cluster::{Grpc, Link, Membership, Transport};
 pub use logboom_ingester::{Admission, Admitted, Written};
 pub use logboom_query::{

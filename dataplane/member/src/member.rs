@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use logboom_cluster::tls::Certificates;
 use logboom_cluster::{Cluster, InProcess, Link, Membership, Vitals};
 use logboom_host::{Disk, Host};
 use logboom_ingester::{Admission, Discards, Ingester, Push, Written};
@@ -137,10 +138,10 @@ impl Member {
     }
 
     /// Serves other members on `listener` until this one stops. If that fails, the member asks to exit.
-    pub fn serve_grpc(&self, listener: TcpListener) {
+    pub fn serve_grpc(&self, listener: TcpListener, certificates: Arc<Certificates>) {
         let (host, served, exit) = (self.host().clone(), self.served(), self.exit.clone());
         self.host().spawn(async move {
-            if let Err(error) = logboom_cluster::serve_grpc(listener, served, host.halted()).await {
+            if let Err(error) = logboom_cluster::serve_grpc(listener, served, certificates, host.halted()).await {
                 tracing::error!(%error, "cannot serve other members");
                 exit.cancel();
             }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use crate::Secret;
 use crate::scrape::Scrape;
 use crate::settings::{Retry, settings};
 use crate::{Error, Period, Result};
@@ -130,17 +131,6 @@ settings! {
         /// The kubelet's folder of logs. It makes this the node agent of the node that `--name` names.
         #[serde(skip_serializing_if = "Option::is_none")]
         pod_log_dir: Option<PathBuf> = None,
-    }
-}
-
-/// Text that no log line or error shows.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(transparent)]
-pub struct Secret(pub String);
-
-impl std::fmt::Debug for Secret {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("<secret>")
     }
 }
 

@@ -13,6 +13,10 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Code {
     /// The request is wrong, or exceeds a limit that it will always exceed.
     Invalid,
+    /// The caller has shown no valid token.
+    Unauthenticated,
+    /// The caller may not do this.
+    Forbidden,
     /// What the request names does not exist.
     NotFound,
     /// The request's body is too large.
@@ -34,6 +38,8 @@ impl Code {
     pub fn http_status(self) -> u16 {
         match self {
             Self::Invalid => 400,
+            Self::Unauthenticated => 401,
+            Self::Forbidden => 403,
             Self::NotFound => 404,
             Self::TooLarge => 413,
             Self::Busy => 429,
@@ -46,6 +52,8 @@ impl Code {
     /// The code behind an HTTP status that is not a success.
     pub fn from_http_status(status: u16) -> Self {
         match status {
+            401 => Self::Unauthenticated,
+            403 => Self::Forbidden,
             404 => Self::NotFound,
             408 | 504 => Self::Timeout,
             413 => Self::TooLarge,
@@ -58,7 +66,7 @@ impl Code {
 
     /// Whether the same request may succeed later, or on another node.
     pub fn is_retryable(self) -> bool {
-        !matches!(self, Self::Invalid | Self::NotFound | Self::TooLarge)
+        !matches!(self, Self::Invalid | Self::Unauthenticated | Self::Forbidden | Self::NotFound | Self::TooLarge)
     }
 }
 

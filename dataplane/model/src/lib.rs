@@ -3,6 +3,7 @@
 //! A push becomes one [`Batch`], which gets one [`BatchId`]. A line is a record: its batch plus its index in it.
 //! Every file and node states the batches that it holds as a [`Coverage`], and a [`Position`] orders all records.
 
+pub mod access;
 pub mod agent;
 mod batch;
 pub mod codec;
@@ -23,6 +24,7 @@ pub mod topology;
 mod units;
 pub mod yaml;
 
+pub use access::{Namespaces, Secret};
 pub use batch::{Batch, BatchBuilder, Entries, Run};
 pub use column::Column;
 pub use coverage::Coverage;

@@ -2,6 +2,7 @@
 //!
 //! Every key has a default, and an unknown key is an error. A member re-reads the file when it changes.
 
+pub mod access;
 mod intake;
 mod limits;
 
@@ -42,6 +43,10 @@ pub(crate) use settings;
 settings! {
     /// Everything that can be set.
     Settings {
+        /// Who may read, write and administer.
+        auth: access::Auth = access::Auth::default(),
+        /// How connections are protected.
+        tls: access::Tls = access::Tls::default(),
         /// When logs are deleted.
         retention: Retention = Retention::default(),
         /// How failed work is tried again.
@@ -173,6 +178,7 @@ impl Settings {
     /// Fails on the first value that cannot work, and names its key.
     pub fn validate(&self) -> Result<()> {
         let Self { retention, retry, limits, tenants, ingester, store, listeners, .. } = self;
+        self.auth.validate().and(self.tls.validate())?;
         Listener::validate_all(listeners)?;
         limits.validate("limits")?;
         retention.with(&Overrides::default()).validate("retention")?;

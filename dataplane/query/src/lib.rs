@@ -6,6 +6,7 @@
 //!
 //! A stream is a query that remembers, in its cursor, which batches it has sent.
 
+mod confine;
 mod gather;
 mod plan;
 mod querier;

@@ -12,12 +12,13 @@ use logboom_logql::{Grid, LogQuery, MetricQuery, Partial, Selector, Series};
 use logboom_model::codec::Wire;
 use logboom_model::topology::Role;
 use logboom_model::{
-    Code, Direction, Error, Labels, Position, Result, RowList, ScanStats, TenantId, TimeRange, Timestamp,
+    Code, Direction, Error, Labels, Namespaces, Position, Result, RowList, ScanStats, TenantId, TimeRange, Timestamp,
 };
 use logboom_segment::scan::{self, Batches, Page, StreamSet};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
+use crate::confine;
 use crate::gather::gather;
 use crate::plan::{Holding, Share, plan};
 use crate::service::budget;
@@ -38,8 +39,17 @@ const QUORUM_WAIT: Duration = Duration::from_secs(1);
 pub struct Scope {
     /// Whose lines.
     pub tenant: TenantId,
+    /// Which of their streams. No answer depends on any other.
+    pub namespaces: Namespaces,
     /// With too many members missing, answer with what there is, and say so.
     pub partial: bool,
+}
+
+impl Scope {
+    /// All lines of `tenant`, or an error.
+    pub fn whole(tenant: TenantId) -> Self {
+        Self { tenant, ..Self::default() }
+    }
 }
 
 /// Which rows of a log query make a page.
@@ -234,7 +244,7 @@ impl Querier {
         let mut request = ReadRequest {
             tenant: scope.tenant.to_wire().into(),
             batches: batches.to_wire().into(),
-            question: Some(question),
+            question: Some(confine::question(question, &scope.namespaces)),
             ..ReadRequest::default()
         };
         let mut avoid = BTreeSet::new();

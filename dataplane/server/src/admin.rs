@@ -1,38 +1,36 @@
 //! `/admin/v1/`. A command is answered once it has taken effect, with 204.
 
-use std::sync::Arc;
-
-use axum::Router;
 use axum::extract::Request;
 use axum::response::IntoResponse;
-use axum::routing::post;
+use axum::routing::{get, post};
 use http::{StatusCode, Uri, header};
 use logboom_member::Command;
 use logboom_model::settings::MAX_BODY_SIZE;
 use logboom_model::topology::State;
 use logboom_model::{ByteSize, Error};
 
+use crate::access::Routes;
 use crate::failure::Reply;
-use crate::node::{Node, Shared};
+use crate::node::Shared;
 use crate::params::Params;
 use crate::upload::Upload;
 
 /// A record was admitted under its own node's limits, whatever they were, and has some framing.
 const MAX_RECORD_SIZE: ByteSize = ByteSize(MAX_BODY_SIZE.0 * 2);
 
-/// The routes that change something.
-pub fn changes() -> Router<Arc<Node>> {
+pub fn routes() -> Routes {
     let command = |command: Command| post(move |node: Shared, uri: Uri| order(node, uri, command));
-    Router::new()
-        .route("/admin/v1/flush", command(Command::Flush))
-        .route("/admin/v1/read-only", command(Command::SetState(State::ReadOnly)))
-        .route("/admin/v1/drain", command(Command::SetState(State::Draining)))
-        .route("/admin/v1/activate", command(Command::SetState(State::Active)))
-        .route("/admin/v1/shutdown", command(Command::Shutdown))
-        .route("/admin/v1/import", post(import))
+    Routes::new()
+        .observe("/admin/v1/status", get(status))
+        .admin("/admin/v1/flush", command(Command::Flush))
+        .admin("/admin/v1/read-only", command(Command::SetState(State::ReadOnly)))
+        .admin("/admin/v1/drain", command(Command::SetState(State::Draining)))
+        .admin("/admin/v1/activate", command(Command::SetState(State::Active)))
+        .admin("/admin/v1/shutdown", command(Command::Shutdown))
+        .admin("/admin/v1/import", post(import))
 }
 
-pub async fn status(node: Shared) -> Reply {
+async fn status(node: Shared) -> Reply {
     let mut json = serde_json::to_vec(&node.member()?.status().await).expect("a status is plain data");
     json.push(b'\n');
     Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())

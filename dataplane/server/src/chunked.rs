@@ -87,7 +87,7 @@ impl IntoResponse for Export {
 
 /// Opens a stream and answers with its events, until the client leaves or the node stops.
 pub async fn live(read: Read, query: LogQuery, start: Start, window: Duration, format: RowFormat) -> Result<Response> {
-    let events = read.member.streams().open(read.scope.tenant, query, start, window).await?;
+    let events = read.member.streams().open(read.scope, query, start, window).await?;
     let chunks = stream::try_unfold((read.node, events), move |(node, mut events): (Arc<Node>, _)| async move {
         let mut chunk = Vec::new();
         while chunk.is_empty() {

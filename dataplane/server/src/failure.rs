@@ -29,6 +29,10 @@ impl IntoResponse for Failure {
             let seconds = retry_after.map_or(1, |pause| pause.as_secs_f64().ceil() as u64);
             response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
         }
+        if code == Code::Unauthenticated {
+            // With `Basic`, a browser would open its own dialog over the UI, and then send the password unasked.
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
         response
     }
 }

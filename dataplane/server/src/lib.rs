@@ -4,6 +4,7 @@
 //! else once it is [opened](Server::open). Handlers hold no state of their own: when a client leaves, its future or
 //! body is dropped, and with it all the work upstream.
 
+mod access;
 mod admin;
 mod chunked;
 pub mod decode;
@@ -27,12 +28,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::routing::{get, post};
-use axum::{Router, middleware};
+use logboom_cluster::tls::Certificates;
 use logboom_host::Host;
 use logboom_member::Member;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
+use crate::access::Routes;
+pub use crate::access::{Need, check_tokens};
 use crate::node::Node;
 pub use crate::params::time as parse_time;
 
@@ -46,9 +49,9 @@ pub struct Server {
 
 impl Server {
     /// Starts answering on `listener`.
-    pub fn start(host: Host, listener: TcpListener) -> Self {
-        let node = Arc::new(Node::new(host));
-        node.tasks.spawn(listen::accept(listener, routes(&node), node.tasks.clone(), node.stopping.clone()));
+    pub fn start(host: Host, listener: TcpListener, certificates: Arc<Certificates>) -> Self {
+        let node = Arc::new(Node::new(host, certificates));
+        node.tasks.spawn(listen::accept(listener, routes().into_router(&node), node.clone()));
         Self { node }
     }
 
@@ -67,28 +70,26 @@ impl Server {
     }
 }
 
-fn routes(node: &Arc<Node>) -> Router {
-    let changes = Router::new()
-        .route("/loki/api/v1/push", post(push::loki))
-        .route("/api/v1/push", post(push::plain))
-        .merge(admin::changes())
-        .route_layer(middleware::from_fn(request::refuse_foreign_origin));
-    Router::new()
-        .merge(changes)
+fn routes() -> Routes {
+    Routes::new()
+        .merge(access::routes())
+        .merge(admin::routes())
         .merge(loki::reads())
-        .route("/api/v1/query", get(native::query).post(native::query))
-        .route("/api/v1/stream", get(native::stream).post(native::stream))
-        .route("/store/query", get(oklog::query))
-        .route("/store/stream", get(oklog::stream))
-        .route("/admin/v1/status", get(admin::status))
-        .route("/", get(probes::index))
-        .route("/ready", get(probes::ready))
-        .route("/healthz", get(probes::alive))
-        .route("/metrics", get(metrics::expose))
-        .fallback(failure::no_such_route)
-        .method_not_allowed_fallback(failure::wrong_method)
-        .layer(middleware::from_fn_with_state(node.clone(), metrics::observe))
-        .with_state(node.clone())
+        .write("/loki/api/v1/push", post(push::loki))
+        .write("/api/v1/push", post(push::plain))
+        .read("/api/v1/query", get(native::query).post(native::query))
+        .read("/api/v1/stream", get(native::stream).post(native::stream))
+        .read("/store/query", get(oklog::query))
+        .read("/store/stream", get(oklog::stream))
+        .open("/", get(probes::index))
+        .open("/ready", get(probes::ready))
+        .open("/healthz", get(probes::alive))
+        .open("/metrics", get(metrics::expose))
+}
+
+/// The pattern of every route, with what it needs of its callers.
+pub fn route_needs() -> Vec<(&'static str, Need)> {
+    routes().needs()
 }
 
 #[cfg(test)]
@@ -102,7 +103,7 @@ mod tests {
     async fn during_recovery_it_is_alive_but_not_ready() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let server = Server::start(Host::real(), listener);
+        let server = Server::start(Host::real(), listener, Arc::default());
         for (path, status) in [("/healthz", 200), ("/metrics", 200), ("/ready", 503), ("/loki/api/v1/labels", 503)] {
             let (mut socket, mut reply) = (TcpStream::connect(address).await.unwrap(), String::new());
             socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -12,7 +12,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tower::Layer;
+
+use crate::access::{Connection, Protocol};
+use crate::node::Node;
 
 /// Connections open at once. More wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 16_384;
@@ -28,15 +31,15 @@ const STALLED_READER_MILLIS: u32 = 600_000;
 /// The pause after a failed accept, which most often means that the process is out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Serves `routes` on `listener` until `stopping`.
-pub async fn accept(listener: TcpListener, routes: Router, tasks: TaskTracker, stopping: CancellationToken) {
+/// Serves `routes` on `listener` until the node stops.
+pub async fn accept(listener: TcpListener, routes: Router, node: Arc<Node>) {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accepting = async {
         while let Ok(slot) = slots.clone().acquire_owned().await {
             match listener.accept().await.and_then(|(socket, _)| tune(&socket).map(|()| socket)) {
                 Ok(socket) => {
-                    let connection = serve(socket, routes.clone(), stopping.clone());
-                    tasks.spawn(async move {
+                    let connection = admit(socket, routes.clone(), node.clone());
+                    node.tasks.spawn(async move {
                         connection.await;
                         drop(slot);
                     });
@@ -48,7 +51,7 @@ pub async fn accept(listener: TcpListener, routes: Router, tasks: TaskTracker, s
             }
         }
     };
-    stopping.run_until_cancelled(accepting).await;
+    node.stopping.run_until_cancelled(accepting).await;
 }
 
 fn tune(socket: &TcpStream) -> std::io::Result<()> {
@@ -57,12 +60,21 @@ fn tune(socket: &TcpStream) -> std::io::Result<()> {
     socket.set_nodelay(true)
 }
 
-async fn serve<S>(socket: S, routes: Router, stopping: CancellationToken)
+async fn admit(socket: TcpStream, routes: Router, node: Arc<Node>) {
+    match node.stopping.run_until_cancelled(node.gate.accept(socket, Protocol::Http1)).await {
+        Some(Ok((socket, connection))) => serve(socket, connection, routes, node.stopping.clone()).await,
+        Some(Err(error)) => tracing::debug!(%error, "a connection did not begin"),
+        None => {}
+    }
+}
+
+async fn serve<S>(socket: S, arrival: Connection, routes: Router, stopping: CancellationToken)
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    let routes = Extension(arrival).layer(routes);
     let mut connection =
         pin!(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes)).with_upgrades());
     let outcome = match stopping.run_until_cancelled(connection.as_mut()).await {
@@ -89,7 +101,9 @@ mod tests {
         let (mut client, socket) = tokio::io::duplex(1024);
         client.write_all(b"GET /ready HTTP/1.1\r\nHost: a").await.unwrap();
         let began = Instant::now();
-        timeout(HEADER_TIMEOUT * 2, serve(socket, Router::new(), CancellationToken::new())).await.unwrap();
+        timeout(HEADER_TIMEOUT * 2, serve(socket, Connection::default(), Router::new(), CancellationToken::new()))
+            .await
+            .unwrap();
         assert!(began.elapsed() >= HEADER_TIMEOUT);
     }
 }

@@ -5,16 +5,14 @@ mod listing;
 mod query;
 mod tail;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::response::Response;
 use axum::routing::get;
-use axum::{Router, middleware};
 use logboom_model::{Result, TimeRange};
 
-use crate::node::Node;
-use crate::request::{Read, refuse_foreign_origin_on_loopback};
+use crate::access::Routes;
+use crate::request::Read;
 
 /// How many entries a log query, or the history of a tail, has when it names no limit.
 const DEFAULT_LIMIT: usize = 100;
@@ -24,15 +22,15 @@ const DEFAULT_SINCE: Duration = Duration::from_secs(3600);
 /// An answer with no more entries, points or streams than this is encoded in place.
 const INLINE_ITEMS: usize = 1000;
 
-pub fn reads() -> Router<Arc<Node>> {
-    Router::new()
-        .route("/loki/api/v1/query", get(query::instant).post(query::instant))
-        .route("/loki/api/v1/query_range", get(query::range).post(query::range))
-        .route("/loki/api/v1/label", get(listing::names).post(listing::names))
-        .route("/loki/api/v1/labels", get(listing::names).post(listing::names))
-        .route("/loki/api/v1/label/{name}/values", get(listing::values).post(listing::values))
-        .route("/loki/api/v1/series", get(listing::series).post(listing::series))
-        .route("/loki/api/v1/tail", get(tail::open).route_layer(middleware::from_fn(refuse_foreign_origin_on_loopback)))
+pub fn reads() -> Routes {
+    Routes::new()
+        .read("/loki/api/v1/query", get(query::instant).post(query::instant))
+        .read("/loki/api/v1/query_range", get(query::range).post(query::range))
+        .read("/loki/api/v1/label", get(listing::names).post(listing::names))
+        .read("/loki/api/v1/labels", get(listing::names).post(listing::names))
+        .read("/loki/api/v1/label/{name}/values", get(listing::values).post(listing::values))
+        .read("/loki/api/v1/series", get(listing::series).post(listing::series))
+        .read("/loki/api/v1/tail", get(tail::open))
 }
 
 /// The request's time range, which ends now unless it says otherwise.

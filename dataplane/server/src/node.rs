@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use axum::extract::State;
+use logboom_cluster::tls::Certificates;
 use logboom_host::Host;
 use logboom_member::Member;
 use logboom_model::{Error, Result};
@@ -11,6 +12,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::access::Gate;
 use crate::chunked::MAX_LONG_EXPORTS;
 use crate::metrics::HttpMetrics;
 use crate::upload::Pool;
@@ -21,6 +23,7 @@ pub type Shared = State<Arc<Node>>;
 /// The server's side of one process.
 pub struct Node {
     pub host: Host,
+    pub gate: Gate,
     /// Connections, which shutdown waits for.
     pub tasks: TaskTracker,
     /// Cancelled when shutdown begins.
@@ -36,9 +39,10 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(host: Host) -> Self {
+    pub fn new(host: Host, certificates: Arc<Certificates>) -> Self {
         Self {
             host,
+            gate: Gate::new(certificates),
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
             metrics: HttpMetrics::new(),
@@ -50,6 +54,7 @@ impl Node {
     }
 
     pub fn open(&self, member: Arc<Member>, registry: Registry) {
+        self.gate.open(member.clone());
         self.opened.get_or_init(|| (member, registry));
     }
 

@@ -10,13 +10,14 @@ use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
 use logboom_member::{Admitted, Member, Written};
-use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, TenantId, Timestamp};
+use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, Timestamp};
 
+use crate::access::Permit;
 use crate::decode::{self, Encoding, Unpacked};
 use crate::failure::Reply;
 use crate::node::{Node, Shared};
 use crate::params::Params;
-use crate::request::{has_media_type, header, tenant};
+use crate::request::{has_media_type, header};
 use crate::upload::{Reserved, Upload, too_large};
 
 /// A body that unpacks to no more than this is decoded in place: a trip to another thread would cost more.
@@ -35,18 +36,18 @@ enum Format {
 }
 
 /// `POST /loki/api/v1/push`
-pub async fn loki(node: Shared, request: Request) -> Reply<Response> {
+pub async fn loki(node: Shared, permit: Permit, request: Request) -> Reply<Response> {
     let (request, body) = request.into_parts();
     let format = if has_media_type(&request.headers, "application/json") { Format::Json } else { Format::Protobuf };
-    store(&node, &request.headers, format, Upload::new(body)).await
+    store(&node, permit, &request.headers, format, Upload::new(body)).await
 }
 
 /// `POST /api/v1/push?label=name=value`
-pub async fn plain(node: Shared, request: Request) -> Reply<Response> {
+pub async fn plain(node: Shared, permit: Permit, request: Request) -> Reply<Response> {
     let (request, body) = request.into_parts();
     let upload = Upload::new(body);
     let labels = url_labels(&Params::parse(request.uri.query().map(str::as_bytes)))?;
-    store(&node, &request.headers, Format::Lines(labels, node.host.now()), upload).await
+    store(&node, permit, &request.headers, Format::Lines(labels, node.host.now()), upload).await
 }
 
 fn url_labels(params: &Params) -> Result<Labels> {
@@ -59,16 +60,15 @@ fn url_labels(params: &Params) -> Result<Labels> {
     }
 }
 
-async fn store(node: &Node, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<Response> {
+async fn store(node: &Node, permit: Permit, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<Response> {
     let member = node.member()?;
     let limits = &member.settings().limits;
-    let tenant = tenant(headers)?;
     let encoding = Encoding::parse(header(headers, "content-encoding")?.unwrap_or_default())?;
-    let key = header(headers, "idempotency-key")?.map(|name| BatchKey::named(&tenant, name.as_bytes()));
+    let key = header(headers, "idempotency-key")?.map(|name| permit.key(name.as_bytes()));
 
     let mut received = node.receiving.reservation(limits.max_push_memory);
     let body = upload.receive(limits.max_body_size, &mut received).await?;
-    let push = Arc::new(Push { member: member.clone(), tenant, key, encoding, format, body, _memory: received });
+    let push = Arc::new(Push { member: member.clone(), permit, key, encoding, format, body, _memory: received });
 
     let max_size = limits.max_body_size.as_usize();
     let mut room = push.likely_size().min(max_size);
@@ -102,7 +102,7 @@ async fn store(node: &Node, headers: &HeaderMap, format: Format, upload: Upload)
 /// A push that has arrived.
 struct Push {
     member: Arc<Member>,
-    tenant: TenantId,
+    permit: Permit,
     /// From `Idempotency-Key`.
     key: Option<BatchKey>,
     encoding: Encoding,
@@ -127,7 +127,7 @@ impl Push {
         };
         // Plain lines get their time here, so an equal body is a true repeat and not a retry.
         let timed_by_client = !matches!(self.format, Format::Lines(..));
-        let key = self.key.or_else(|| timed_by_client.then(|| BatchKey::of_body(&self.tenant, &body)));
+        let key = self.key.or_else(|| timed_by_client.then(|| BatchKey::of_body(&self.permit.tenant, &body)));
         if let Format::Protobuf = self.format {
             body = match decode::unsnap(&body, room)? {
                 Unpacked::Whole(body) => Cow::Owned(body),
@@ -135,13 +135,14 @@ impl Push {
             };
         }
 
-        let mut admission = self.member.admission(self.tenant.clone());
-        let (mut streams, mut stream) = (0, Labels::default());
+        let mut admission = self.member.admission(self.permit.tenant.clone());
+        let (mut streams, mut stream, mut trespass) = (0, None::<Labels>, None);
         let mut sink = |labels: &Labels, timestamp, line: &[u8], metadata: &MetadataBuf| {
-            if !stream.same_as(labels) {
-                (streams, stream) = (streams + 1, labels.clone());
+            if !stream.as_ref().is_some_and(|stream| stream.same_as(labels)) {
+                (streams, stream) = (streams + 1, Some(labels.clone()));
+                trespass = trespass.take().or_else(|| self.permit.check_stream(labels).err());
             }
-            if streams <= MAX_STREAMS {
+            if streams <= MAX_STREAMS && trespass.is_none() {
                 admission.push(labels, timestamp, line, metadata);
             }
         };
@@ -151,6 +152,7 @@ impl Push {
             Format::Lines(labels, timestamp) => decode::plain_lines(&body, labels, *timestamp, &mut sink),
         }
         drop(body);
+        trespass.map_or(Ok(()), Err)?;
         if streams > MAX_STREAMS {
             let problem =
                 format!("the push has {streams} streams, and one may have {MAX_STREAMS}; send smaller batches");

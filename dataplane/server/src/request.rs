@@ -1,19 +1,16 @@
-//! What requests have in common: a tenant, parameters, and a check of where they come from.
+//! What requests have in common: parameters and headers.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{FromRequest, Request};
-use axum::middleware::Next;
-use axum::response::Response;
 use http::request::Parts;
-use http::uri::Authority;
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, Method};
 use logboom_member::{Member, Scope};
-use logboom_model::{Code, Error, Result, TenantId};
+use logboom_model::{Code, Error, Result};
 
-use crate::failure::{self, Failure};
+use crate::access::Permit;
+use crate::failure::Failure;
 use crate::node::Node;
 use crate::params::Params;
 
@@ -35,7 +32,8 @@ impl Read {
     /// A read whose parameters are in the URL and in `form`.
     pub fn new(node: &Arc<Node>, request: Parts, form: &[u8]) -> Result<Self> {
         let params = Params::parse([form, request.uri.query().unwrap_or_default().as_bytes()]);
-        let scope = Scope { tenant: tenant(&request.headers)?, partial: params.switch("partial")? };
+        let Permit { tenant, namespaces, .. } = Permit::of(&request)?.clone();
+        let scope = Scope { tenant, namespaces, partial: params.switch("partial")? };
         Ok(Self { node: node.clone(), member: node.member()?.clone(), scope, params, headers: request.headers })
     }
 }
@@ -70,39 +68,4 @@ pub fn header_lists(headers: &HeaderMap, name: &str, item: &str) -> bool {
 /// Whether the body is of the type `wanted`.
 pub fn has_media_type(headers: &HeaderMap, wanted: &str) -> bool {
     header_lists(headers, "content-type", wanted)
-}
-
-/// The tenant in `X-Scope-OrgID`, or else the default one.
-pub fn tenant(headers: &HeaderMap) -> Result<TenantId> {
-    let tenant = header(headers, "x-scope-orgid")?.map_or_else(|| Ok(TenantId::default()), str::parse);
-    tenant.map_err(|error| error.context("header X-Scope-OrgID"))
-}
-
-/// Keeps a web page from making its visitor's browser push to, drain or stop a node that the visitor can reach.
-pub async fn refuse_foreign_origin(request: Request, next: Next) -> Response {
-    if from_another_site(request.headers()) { forbidden() } else { next.run(request).await }
-}
-
-/// Browsers let any page open a WebSocket, so one could read the logs on its visitor's own machine. Under any other
-/// name the node may be behind a proxy that rewrites `Host`, and is as open as Loki.
-pub async fn refuse_foreign_origin_on_loopback(request: Request, next: Next) -> Response {
-    let authority = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-    let loopback = authority.is_some_and(|authority| {
-        let host = authority.host().trim_matches(['[', ']']).trim_end_matches('.').to_ascii_lowercase();
-        let address = host.parse().map(|address: IpAddr| address.to_canonical());
-        host.rsplit('.').next() == Some("localhost") || address.is_ok_and(|ip| ip.is_loopback() || ip.is_unspecified())
-    });
-    if loopback { refuse_foreign_origin(request, next).await } else { next.run(request).await }
-}
-
-fn from_another_site(headers: &HeaderMap) -> bool {
-    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-    text(header::ORIGIN).is_some_and(|origin| {
-        let site = origin.split_once("://").map(|(_, site)| site);
-        site.zip(text(header::HOST)).is_none_or(|(site, host)| !site.eq_ignore_ascii_case(host))
-    })
-}
-
-fn forbidden() -> Response {
-    failure::text(StatusCode::FORBIDDEN, "a page of another site may not use this route: Origin differs from Host")
 }

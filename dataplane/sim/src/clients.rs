@@ -124,7 +124,7 @@ impl Clients {
 
     /// Checks one answer, as lines or as a count. The inner error is an honest refusal to answer.
     async fn read_once(&self, via: &str, tenant: &TenantId, (query, matches): Filter) -> Result<Result<(), Error>> {
-        let scope = Scope { tenant: tenant.clone(), partial: self.world.below(4) == 0 };
+        let scope = Scope { tenant: tenant.clone(), partial: self.world.below(4) == 0, ..Scope::default() };
         let (asked, direction) =
             (self.oracle.lock().tick(), [Direction::Forward, Direction::Backward][self.world.below(2) as usize]);
         // An answer that says that it is partial owes no line, but must still repeat none.
@@ -193,7 +193,7 @@ impl Clients {
                 }
             }
             let Some((via, stream)) = &mut open else {
-                let (via, opening) = (self.any_member(), (tenant.clone(), query.clone(), start.clone()));
+                let (via, opening) = (self.any_member(), (Scope::whole(tenant.clone()), query.clone(), start.clone()));
                 let opened = world.request(&via, |member| async move {
                     member.streams().open(opening.0, opening.1, opening.2, window).await
                 });

@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "the helpers of tests fail as tests do")]
 
+mod access;
 mod agent;
 mod cluster;
 mod commands;
@@ -16,3 +17,4 @@ mod program;
 mod push;
 mod reference;
 mod stream;
+mod tls;

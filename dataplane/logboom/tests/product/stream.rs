@@ -109,7 +109,7 @@ async fn one_stream_too_many_gets_429_until_another_leaves() {
 
 #[tokio::test]
 async fn the_websocket_tail_gives_limited_history_then_live_entries_then_a_reason() {
-    let (_cluster, node) = serve("").await;
+    let (_cluster, node) = serve("auth: {allowedOrigins: ['http://grafana.test'], allowedHosts: [logs.test]}").await;
     push_lines(&node, "a", &numbered(0..5)).await;
     let url = format!("ws://{}/loki/api/v1/tail?query=%7Bjob%3D%22a%22%7D&limit=2", node.address());
     let mut request = url.into_client_request().unwrap();

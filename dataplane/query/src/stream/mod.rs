@@ -16,17 +16,17 @@ use std::time::Duration;
 
 use logboom_logql::LogQuery;
 use logboom_model::topology::Role;
-use logboom_model::{Coverage, Error, Result, Row, TenantId, TimeRange, Timestamp};
+use logboom_model::{Coverage, Error, Namespaces, Result, Row, TenantId, TimeRange, Timestamp};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use tokio::time::Instant;
 
-use crate::Querier;
 use crate::gather::gather;
 use crate::slots::Slots;
 use crate::token::{self, Kind};
+use crate::{Querier, Scope};
 use cursor::Cursor;
 pub use reader::Stream;
 
@@ -100,6 +100,7 @@ pub struct Streams {
 struct Seat {
     streams: Arc<Streams>,
     tenant: TenantId,
+    namespaces: Namespaces,
     audience: Arc<Audience>,
 }
 
@@ -117,10 +118,10 @@ impl Streams {
     }
 
     /// Opens a stream. `window` holds live rows that long, to put them in timestamp order. Dropping the stream ends
-    /// all of its work, here and on the ingesters.
+    /// all of its work, here and on the ingesters. A stream is never partial.
     pub async fn open(
         self: &Arc<Self>,
-        tenant: TenantId,
+        scope: Scope,
         query: LogQuery,
         start: Start,
         window: Duration,
@@ -133,13 +134,13 @@ impl Streams {
             Start::Since(since) => (None, Some(since)),
             Start::Cursor(text) => (Some(token::decode::<Cursor>(Kind::Stream, &text)?), None),
         };
-        if resumed.as_ref().is_some_and(|cursor| !cursor.is_of(&tenant)) {
+        if resumed.as_ref().is_some_and(|cursor| !cursor.is_of(&scope.tenant)) {
             return Err(Error::invalid("the cursor belongs to another tenant"));
         }
-        Stream::open(self.seat(tenant)?, query, resumed, since, window).await
+        Stream::open(self.seat(scope)?, query, resumed, since, window).await
     }
 
-    fn seat(self: &Arc<Self>, tenant: TenantId) -> Result<Arc<Seat>> {
+    fn seat(self: &Arc<Self>, Scope { tenant, namespaces, partial: _ }: Scope) -> Result<Arc<Seat>> {
         let limits = self.querier.cluster.settings().limits.clone();
         let mut audiences = self.audiences.lock();
         if self.open.get() >= limits.max_open_streams.into() {
@@ -157,7 +158,7 @@ impl Streams {
         let (count, audience) = audiences.entry(tenant.clone()).or_default();
         *count += 1;
         self.open.inc();
-        Ok(Arc::new(Seat { streams: self.clone(), tenant, audience: audience.clone() }))
+        Ok(Arc::new(Seat { streams: self.clone(), tenant, namespaces, audience: audience.clone() }))
     }
 }
 

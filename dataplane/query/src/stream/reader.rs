@@ -18,8 +18,8 @@ use super::cursor::{Cursor, History};
 use super::feeds::Feeds;
 use super::window::{Release, Window};
 use super::{Census, Event, Seat};
-use crate::Scope;
 use crate::token::{self, Kind};
+use crate::{Scope, confine};
 
 /// Well under the idle timeout of any proxy.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
@@ -289,7 +289,10 @@ impl Stream {
             if let Some(start_at) = start_at {
                 tokio::time::sleep_until(start_at).await;
             }
-            let (querier, scope) = (&seat.streams.querier, Scope { tenant: seat.tenant.clone(), partial: false });
+            let (querier, scope) = (
+                &seat.streams.querier,
+                Scope { tenant: seat.tenant.clone(), namespaces: seat.namespaces.clone(), partial: false },
+            );
             let _slot = seat.streams.reading.take(MAX_PAGES_AT_ONCE).await;
             let paging = Paging { direction: Direction::Forward, after, limit: usize::MAX, max_bytes: PAGE_BYTES };
             let page = querier.page(&scope, &query, TimeRange::new(since, Timestamp::MAX), &batches, paging);
@@ -389,7 +392,10 @@ impl Stream {
 fn subscribe(seat: &Seat, query: &LogQuery) -> Feeds {
     Feeds::start(
         &seat.streams.querier.cluster,
-        Subscription { tenant: seat.tenant.to_wire().into(), query: query.to_string() },
+        Subscription {
+            tenant: seat.tenant.to_wire().into(),
+            query: confine::query(query.to_string(), &seat.namespaces),
+        },
     )
 }
 

@@ -45,7 +45,7 @@ pub async fn open(upgrade: Result<WebSocketUpgrade, WebSocketUpgradeRejection>, 
 
     let oldest = oldest_of_newest(&read, &query, start, limit).await?;
     let since = Start::Since(oldest.map_or(start, |oldest| oldest.timestamp));
-    let events = read.member.streams().open(read.scope.tenant, query, since, delay).await?;
+    let events = read.member.streams().open(read.scope, query, since, delay).await?;
     let tail = Tail { node: read.node, events, oldest, shape: Shape::asked_by(&read.headers) };
     let upgrade = upgrade.read_buffer_size(MAX_INCOMING_BYTES).max_frame_size(MAX_INCOMING_BYTES);
     let tasks = tail.node.tasks.clone();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use logboom_logql::LogQuery;
-use logboom_member::{Event, Start, Stream};
+use logboom_member::{Event, Scope, Start, Stream};
 use logboom_model::topology::{Role, State};
 use logboom_model::{Code, Error, Period, TenantId, Timestamp};
 use logboom_sim::Crash;
@@ -30,7 +30,7 @@ async fn open_as(
 ) -> Result<Tail, Error> {
     let (tenant, query): (TenantId, _) = (tenant.parse()?, LogQuery::parse(query)?);
     let open = |member: std::sync::Arc<logboom_member::Member>| async move {
-        member.streams().open(tenant, query, start, Duration::from_secs(window)).await
+        member.streams().open(Scope::whole(tenant), query, start, Duration::from_secs(window)).await
     };
     let mut stream = stage.request(via, open).await?;
     let Event::Heartbeat { cursor } = stream.next().await.and_then(|first| match first {
