@@ -18,7 +18,7 @@ mod template;
 
 use std::fmt;
 
-pub use log::{LogQuery, Output, Prefilter, Runner};
+pub use log::{Field, LogQuery, Miner, Output, Prefilter, Runner, Survey};
 pub use metric::{Accumulator, Budget, Grid, MetricQuery, Partial, RangeQuery, Series, Shortcut};
 pub use selector::{Matcher, Selector};
 pub use syntax::{MAX_QUERY_BYTES, ParseError, unquote};

@@ -12,7 +12,7 @@ use crate::regex::{Regex, RegexBudget, as_text};
 use crate::syntax::{Joined, Quoted};
 
 /// Flattening recurses.
-const MAX_JSON_DEPTH: usize = 64;
+pub(super) const MAX_JSON_DEPTH: usize = 64;
 /// The member that holds the line in what `unpack` reads.
 const PACKED_LINE: &[u8] = b"_entry";
 
@@ -87,7 +87,7 @@ impl Extractor {
 }
 
 /// Appends a key to a label name, after a `_` if the name has begun, with `_` for each character that names lack.
-fn push_key(name: &mut String, key: &[u8]) {
+pub(super) fn push_key(name: &mut String, key: &[u8]) {
     let key = key.trim_ascii();
     let Some(first) = key.first() else { return };
     if !name.is_empty() || first.is_ascii_digit() {

@@ -9,12 +9,14 @@ mod json;
 mod label_format;
 mod line_filter;
 mod logfmt;
+mod miner;
 mod pattern;
 mod pipeline;
 mod predicate;
 mod prefilter;
 mod screen;
 mod stage;
+mod survey;
 
 use std::fmt;
 use std::sync::Arc;
@@ -28,11 +30,13 @@ pub(crate) use json::JsonPath;
 pub(crate) use label_format::{Assignment, LabelSource};
 pub(crate) use line_filter::{LineFilter, LineOp, Term};
 pub(crate) use logfmt::LogfmtFlags;
+pub use miner::Miner;
 pub(crate) use pattern::Pattern;
 pub(crate) use pipeline::{Pipeline, Plan};
 pub(crate) use predicate::{Comparison, Predicate};
 pub use prefilter::Prefilter;
 pub(crate) use stage::{LabelChoice, Needs, Stage};
+pub use survey::{Field, Survey};
 
 use crate::syntax::{Parser, Quoted, Source};
 use crate::{ParseError, Selector};

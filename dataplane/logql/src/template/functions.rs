@@ -88,6 +88,8 @@ static FUNCTIONS: &[Function] = &[
     plain("print", 0..=ANY, |call| Ok(printf::print(call.arguments, false).into())),
     plain("println", 0..=ANY, |call| Ok(printf::print(call.arguments, true).into())),
     plain("printf", 1..=ANY, |call| printf::printf(&call.text(0), &call.arguments[1..], call.fuel).map(Value::from)),
+    plain("html", 1..=1, text::html_escape),
+    plain("js", 1..=1, text::js_escape),
     plain("urlquery", 1..=1, text::url_encode),
     // Text.
     plain("lower", 1..=1, text::lower),

@@ -11,6 +11,7 @@ mod render;
 mod text;
 mod value;
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use logboom_model::Timestamp;
@@ -27,6 +28,8 @@ pub(crate) type Problem = &'static str;
 pub(crate) struct Template {
     source: String,
     body: Vec<Node>,
+    /// What `define` and `block` have named.
+    definitions: BTreeMap<Vec<u8>, Vec<Node>>,
     /// How many variables are in scope at once, `$` included.
     variables: usize,
     /// The labels that it may read.
@@ -42,6 +45,8 @@ enum Node {
     Choose(Vec<Branch>, Vec<Node>),
     /// With what to render when there are no items.
     Range(Box<Branch>, Vec<Node>),
+    /// Renders a definition, with the pipeline's value as its dot.
+    Include(Vec<u8>, Pipeline),
     Break,
     Continue,
 }

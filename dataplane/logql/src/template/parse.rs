@@ -1,5 +1,7 @@
 //! Reads a template. Variables, functions, numbers of arguments and regexes are all checked here, once.
 
+use std::collections::BTreeMap;
+
 use super::functions::{self, Kind};
 use super::{Base, Branch, Command, Node, Pipeline, Template, Term};
 use crate::log::Needs;
@@ -23,10 +25,11 @@ enum Stop {
 }
 
 pub(super) fn template(source: String, regexes: &mut RegexBudget) -> Parsed<Template> {
-    let reads = Needs::Only(Vec::new());
-    let mut parser = Parser { rest: &source, regexes, scope: vec![""], variables: 1, reads, depth: 0, loops: 0 };
+    let (reads, definitions) = (Needs::Only(Vec::new()), BTreeMap::new());
+    let mut parser =
+        Parser { rest: &source, regexes, scope: vec![""], variables: 1, reads, definitions, depth: 0, loops: 0 };
     let (body, Stop::EndOfText) = parser.nodes()? else { return Err("an end or an else has no block".into()) };
-    Ok(Template { body, variables: parser.variables, reads: parser.reads, source })
+    Ok(Template { body, definitions: parser.definitions, variables: parser.variables, reads: parser.reads, source })
 }
 
 struct Parser<'a> {
@@ -36,6 +39,7 @@ struct Parser<'a> {
     scope: Vec<&'a str>,
     variables: usize,
     reads: Needs,
+    definitions: BTreeMap<Vec<u8>, Vec<Node>>,
     depth: usize,
     loops: usize,
 }
@@ -111,10 +115,13 @@ impl<'a> Parser<'a> {
                 (text, self.rest) = (text.trim_ascii_end(), rest);
             }
             nodes.extend((!text.is_empty()).then(|| Node::Text(text.to_owned())));
-            match self.keyword(&["else", "end", "if", "with", "range"]) {
+            match self.keyword(&["else", "end", "if", "with", "range", "define", "block", "template"]) {
                 _ if !opens => return Ok((nodes, Stop::EndOfText)),
                 Some("else") => return Ok((nodes, Stop::Else)),
                 Some("end") => return Ok((nodes, Stop::End)),
+                Some(keyword @ ("define" | "block" | "template")) => {
+                    nodes.extend(self.nested(|parser| parser.named(keyword))?);
+                }
                 Some(keyword) => nodes.push(self.nested(|parser| parser.block(keyword))?),
                 None => {
                     nodes.extend(self.action()?);
@@ -139,6 +146,26 @@ impl<'a> Parser<'a> {
                 (variables, pipeline) => Node::Assign(variables[0], pipeline),
             },
         }))
+    }
+
+    /// `define` names a body, `template` renders one, and `block` does both.
+    fn named(&mut self, keyword: &str) -> Parsed<Option<Node>> {
+        self.skip_space();
+        let Base::Text(name) = self.base()? else { return Err(format!("{keyword} needs a name in quotes")) };
+        self.skip_space();
+        let is_bare = keyword == "define" || self.rest.starts_with("}}") || self.rest.starts_with("-}}");
+        let pipeline = if is_bare { Vec::new() } else { self.pipeline()? };
+        self.close()?;
+        if keyword != "template" {
+            let outside = (std::mem::replace(&mut self.scope, vec![""]), std::mem::take(&mut self.loops));
+            let (body, Stop::End) = self.nodes()? else { return Err(format!("{keyword} has no matching end")) };
+            self.close()?;
+            (self.scope, self.loops) = outside;
+            if self.definitions.insert(name.clone(), body).is_some() {
+                return Err(format!("{} is defined twice", Quoted(name)));
+            }
+        }
+        Ok((keyword != "define").then_some(Node::Include(name, pipeline)))
     }
 
     fn block(&mut self, first_keyword: &'a str) -> Parsed<Node> {

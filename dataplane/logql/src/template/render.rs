@@ -4,6 +4,9 @@ use super::functions::{Call, Function, Kind};
 use super::value::Value;
 use super::{Base, Branch, Command, Entry, Fuel, Node, Problem, Template, Term};
 
+/// A definition may include itself. Each level may nest as deeply as the parser allows, and all share one stack.
+const MAX_INCLUDES: usize = 4;
+
 type Rendered<T> = Result<T, Problem>;
 
 /// How a list of nodes ended.
@@ -15,13 +18,16 @@ enum Flow {
 }
 
 pub(super) fn template(template: &Template, entry: Entry<'_>, fuel: &mut Fuel, out: &mut Vec<u8>) -> Rendered<()> {
-    let labels = Value::Labels(entry.fields);
-    let mut renderer =
-        Renderer { entry, fuel, out, root: labels.clone(), variables: vec![Value::Nil; template.variables - 1] };
-    renderer.nodes(&template.body, &labels).map(drop)
+    let (root, variables) = (Value::Labels(entry.fields), vec![Value::Nil; template.variables - 1]);
+    Renderer { template, includes: 0, entry, fuel, out, root: root.clone(), variables }
+        .nodes(&template.body, &root)
+        .map(drop)
 }
 
 struct Renderer<'a, 'r> {
+    template: &'a Template,
+    /// How many definitions are being rendered.
+    includes: usize,
     entry: Entry<'a>,
     fuel: &'r mut Fuel,
     out: &'r mut Vec<u8>,
@@ -51,6 +57,7 @@ impl<'a> Renderer<'a, '_> {
                 Node::Assign(slot, pipeline) => *self.variable(*slot) = self.pipeline(pipeline, dot)?,
                 Node::Choose(branches, otherwise) => flow = self.choose(branches, otherwise, dot)?,
                 Node::Range(branch, otherwise) => flow = self.range(branch, otherwise, dot)?,
+                Node::Include(name, pipeline) => self.include(name, pipeline, dot)?,
                 Node::Break => flow = Flow::Break,
                 Node::Continue => flow = Flow::Continue,
             }
@@ -59,6 +66,18 @@ impl<'a> Renderer<'a, '_> {
             }
         }
         Ok(Flow::Finished)
+    }
+
+    fn include(&mut self, name: &[u8], pipeline: &'a [Command], dot: &Value<'a>) -> Rendered<()> {
+        let (root, template) = (self.pipeline(pipeline, dot)?, self.template);
+        let body = template.definitions.get(name).ok_or("no template is defined with that name")?;
+        if self.includes == MAX_INCLUDES {
+            return Err("templates include each other too deeply");
+        }
+        self.fuel.burn(Fuel::STEP * template.variables + name.len())?;
+        let (includes, variables) = (self.includes + 1, vec![Value::Nil; template.variables - 1]);
+        let (entry, fuel, out) = (self.entry, &mut *self.fuel, &mut *self.out);
+        Renderer { template, includes, entry, fuel, out, root: root.clone(), variables }.nodes(body, &root).map(drop)
     }
 
     fn choose(&mut self, branches: &'a [Branch], otherwise: &'a [Node], dot: &Value<'a>) -> Rendered<Flow> {

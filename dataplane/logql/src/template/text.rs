@@ -160,6 +160,36 @@ pub(super) fn base64_decode<'a>(call: &mut Call<'a, '_>) -> Outcome<'a> {
     STANDARD.decode(call.bytes(0)).map(Value::from).map_err(|_| "a text is not base64")
 }
 
+pub(super) fn html_escape<'a>(call: &mut Call<'a, '_>) -> Outcome<'a> {
+    escape(call, |c| match c {
+        '<' => Some("&lt;".into()),
+        '>' => Some("&gt;".into()),
+        '&' => Some("&amp;".into()),
+        '"' | '\'' => Some(format!("&#{};", u32::from(c))),
+        '\0' => Some(char::REPLACEMENT_CHARACTER.into()),
+        _ => None,
+    })
+}
+
+pub(super) fn js_escape<'a>(call: &mut Call<'a, '_>) -> Outcome<'a> {
+    escape(call, |c| match c {
+        '\\' | '\'' | '"' => Some(format!("\\{c}")),
+        _ if c.is_control() || "<>&=\u{2028}\u{2029}".contains(c) => Some(format!("\\u{:04X}", u32::from(c))),
+        _ => None,
+    })
+}
+
+fn escape<'a>(call: &mut Call<'a, '_>, escaped: fn(char) -> Option<String>) -> Outcome<'a> {
+    let mut out = String::new();
+    for c in call.text(0).chars() {
+        match escaped(c) {
+            Some(text) => call.fuel.burn(text.len()).map(|()| out += &text)?,
+            None => out.push(c),
+        }
+    }
+    Ok(out.into())
+}
+
 pub(super) fn url_encode<'a>(call: &mut Call<'a, '_>) -> Outcome<'a> {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b' ');
     Ok(percent_encode(&call.bytes(0), ESCAPED).to_string().replace(' ', "+").into())

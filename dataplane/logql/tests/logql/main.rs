@@ -3,6 +3,7 @@
 // So that the lints treat helpers as test code too.
 #![cfg(test)]
 
+mod discovery;
 mod filters;
 mod generate;
 mod harness;
