@@ -20,7 +20,7 @@ impl<'a> Metadata<'a> {
 }
 
 /// Collects the pairs of one entry; reuse it for the next.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct MetadataBuf {
     bytes: Vec<u8>,
     pairs: usize,
