@@ -74,7 +74,7 @@ impl Client {
                 Ok(pushed) => return Ok(pushed),
                 Err(error) => {
                     on_failure(&error);
-                    retrier.wait(error).await?;
+                    retrier.wait(passing(error.clone())).await.map_err(|_| error)?;
                 }
             }
         }
@@ -88,7 +88,7 @@ impl Client {
     async fn push(&self, key: &str, body: &Bytes) -> Result<Pushed> {
         let (mut parts, mut all) = (vec![(key.to_string(), body.clone())], Pushed::default());
         while let Some((key, body)) = parts.pop() {
-            let pushed = self.push_whole(&key, body.clone()).await?;
+            let pushed = self.post(&key, body.clone()).await?;
             match pushed.too_large.then(|| crate::batch::halve(&body)).flatten() {
                 Some([first, second]) => parts.extend([(format!("{key}.1"), second), (format!("{key}.0"), first)]),
                 None if all.refused.is_none() => all = pushed,
@@ -100,6 +100,10 @@ impl Client {
 
     /// One try, of the body as it is.
     pub(crate) async fn push_whole(&self, key: &str, body: Bytes) -> Result<Pushed> {
+        self.post(key, body).await.map_err(passing)
+    }
+
+    async fn post(&self, key: &str, body: Bytes) -> Result<Pushed> {
         let post = || Request::builder().method(Method::POST).header(header::CONTENT_TYPE, "application/x-protobuf");
         let answer = self.send(post().header("idempotency-key", key), PUSH_PATH, body).await?;
         // A 400 that an empty push gets too is not about these lines, but about a header or a scheme. None is dropped.
@@ -117,12 +121,11 @@ impl Client {
 
     /// One try of a read.
     pub(crate) async fn get(&self, path: &str) -> Result<Bytes> {
-        let answer = self.send(Request::builder(), path, Bytes::new()).await?;
+        let answer = self.send(Request::builder(), path, Bytes::new()).await.map_err(passing)?;
         if answer.status().is_success() { Ok(answer.into_body()) } else { Err(Error::unavailable(quote(&answer))) }
     }
 
-    /// Returns a success, or an answer that blames the content. All else may pass, a 401 or a 404 too once somebody
-    /// mends a token or a route, so it is an error to retry, and the next request goes to the next address.
+    /// Returns a success, or an answer that blames the content. After all else, the next address has its turn.
     async fn send(&self, request: http::request::Builder, path: &str, body: Bytes) -> Result<Response<Bytes>> {
         let inner = &*self.0;
         let _slot = inner.requests.acquire().await;
@@ -131,10 +134,18 @@ impl Client {
             Ok(answer) if answer.status().is_success() || matches!(answer.status().as_u16(), 400 | 413 | 422) => {
                 return Ok(answer);
             }
-            Ok(answer) => Error { retry_after: retry_after(&answer), ..Error::unavailable(quote(&answer)) },
-            Err(error) => Error { code: Code::Unavailable, ..error },
+            Ok(answer) => {
+                let code = Code::from_http_status(answer.status().as_u16());
+                Error { code, message: quote(&answer), retry_after: retry_after(&answer) }
+            }
+            Err(error) => error,
         };
         turn.pass();
         Err(error.context(turn.address()))
     }
+}
+
+/// Every failure may pass, a 401 or a 404 too once somebody mends a token or a route.
+fn passing(error: Error) -> Error {
+    Error { code: Code::Unavailable, ..error }
 }

@@ -13,4 +13,4 @@ pub use admin::Action;
 pub use connection::Client;
 pub use logboom_http::Address;
 pub use metric::{Answer, Sample};
-pub use rows::{Event, Line, Read, Rows};
+pub use rows::{Event, Line, Read, Rows, Stats};

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use logboom_model::{Labels, LabelsError, Period, Result, Timestamp, is_label_name};
 use serde::Deserialize;
 
-use crate::{Client, Read};
+use crate::{Client, Read, Stats};
 
 /// An answer, and what its reader should be warned of.
 #[derive(Debug, Deserialize)]
@@ -31,6 +31,20 @@ pub struct Sample {
 type Point = (f64, String);
 
 #[derive(Deserialize)]
+struct Outcome {
+    #[serde(flatten)]
+    result: Evaluated,
+    #[serde(default)]
+    stats: Cost,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Cost {
+    scan: Stats,
+}
+
+#[derive(Deserialize)]
 #[serde(tag = "resultType", content = "result", rename_all = "lowercase")]
 enum Evaluated {
     Matrix(Vec<Series>),
@@ -48,13 +62,13 @@ struct Series {
 
 impl Client {
     /// Evaluates a metric query: at each `step` if the read has a start or a step is given, and else once, at its end.
-    pub async fn metric(&self, read: &Read, step: Option<Period>) -> Result<Answer<Vec<Sample>>> {
+    pub async fn metric(&self, read: &Read, step: Option<Period>) -> Result<Answer<(Vec<Sample>, Stats)>> {
         let call = match (read.start, step) {
             (None, None) => read.call("/loki/api/v1/query").with("time", read.end),
             _ => read.call("/loki/api/v1/query_range").with("step", step),
         };
-        let Answer { data, warnings } = self.json(&call).await?;
-        let series = match data {
+        let Answer { data: Outcome { result, stats }, warnings } = self.json(&call).await?;
+        let series = match result {
             Evaluated::Matrix(series) | Evaluated::Vector(series) => series,
             Evaluated::Scalar(point) => {
                 vec![Series { metric: BTreeMap::new(), values: Vec::new(), value: Some(point) }]
@@ -67,7 +81,14 @@ impl Client {
                 Sample { labels: labels.clone(), timestamp, value }
             })
         });
-        Ok(Answer { data: samples.collect(), warnings })
+        Ok(Answer { data: (samples.collect(), stats.scan), warnings })
+    }
+
+    /// The streams that the read's query, a selector, selects.
+    pub async fn series(&self, read: &Read) -> Result<Answer<Vec<Labels>>> {
+        let call = read.call("/loki/api/v1/series").with("match[]", [&read.query]);
+        let Answer::<Vec<BTreeMap<String, String>>> { data, warnings } = self.json(&call).await?;
+        Ok(Answer { data: data.into_iter().map(Labels::from_iter).collect(), warnings })
     }
 
     /// The label names of the streams that the read's query selects, or the values of the label `name`. An empty query

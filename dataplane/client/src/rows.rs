@@ -33,6 +33,22 @@ pub struct Read {
     pub end: Option<Timestamp>,
     /// Whether an answer without some nodes will do.
     pub partial: bool,
+    /// Whether an export ends with its [`Stats`].
+    pub stats: bool,
+}
+
+/// What a query cost.
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Stats {
+    /// Entries that were unpacked.
+    pub lines_read: u64,
+    /// The bytes of their lines.
+    pub bytes_read: u64,
+    /// Blocks and batches that were unpacked.
+    pub blocks_read: u64,
+    /// Blocks that an index ruled out, or answered for.
+    pub blocks_skipped: u64,
 }
 
 impl Read {
@@ -51,6 +67,13 @@ pub enum Event {
     Notice(String),
 }
 
+impl Event {
+    /// Its line, if it is one.
+    pub fn into_line(self) -> Option<Line> {
+        if let Self::Line(line) = self { Some(line) } else { None }
+    }
+}
+
 /// A log line.
 #[derive(Debug)]
 pub struct Line {
@@ -60,6 +83,8 @@ pub struct Line {
     pub line: Bytes,
     /// The whole row as the node sent it: a JSON object.
     pub json: Bytes,
+    /// Its place in the answer. In an export, a line has the same one whatever the query.
+    pub cursor: Bytes,
     labels: Bytes,
 }
 
@@ -83,6 +108,7 @@ struct WireRow<'a> {
     notice: Option<String>,
     error: Option<String>,
     status: Option<u16>,
+    stats: Option<Stats>,
 }
 
 /// Serde borrows into a `Cow` only when that is a field's whole type.
@@ -101,13 +127,24 @@ pub struct Rows<'c> {
     cursor: Option<String>,
     /// How many lines are still wanted, if not all.
     left: Option<usize>,
+    /// Whether a row of statistics is yet to come, after the last line.
+    awaits_stats: bool,
+    stats: Option<Stats>,
 }
 
 impl Client {
-    /// The first `limit` lines of a log query in `direction`, or all of them.
-    pub async fn export(&self, read: &Read, direction: Direction, limit: Option<usize>) -> Result<Rows<'_>> {
+    /// The first `limit` lines of a log query in `direction`, or all of them; with `after`, those that follow it.
+    pub async fn export(
+        &self,
+        read: &Read,
+        direction: Direction,
+        limit: Option<usize>,
+        after: Option<&Line>,
+    ) -> Result<Rows<'_>> {
         let direction = if direction == Direction::Forward { "forward" } else { "backward" };
-        Rows::open(self, read.call("/api/v1/query").with("direction", [direction]), false, limit).await
+        let call = read.call("/api/v1/query").with("direction", [direction]).with("stats", read.stats.then_some(true));
+        let cursor = after.map(|line| String::from_utf8_lossy(&line.cursor).into());
+        Rows { cursor, awaits_stats: read.stats, ..Rows::new(self, call, false, limit) }.open().await
     }
 
     /// The lines that match `query`: those of the last `since`, then new ones, in order within `window`.
@@ -121,29 +158,43 @@ impl Client {
         let call = Call::new(Method::GET, "/api/v1/stream").with("query", [query]);
         let mut call = call.with("since", since).with("window", [window]);
         call.patience = STREAM_PATIENCE + window.0;
-        Rows::open(self, call, true, limit).await
+        Rows::new(self, call, true, limit).open().await
     }
 }
 
 impl<'c> Rows<'c> {
-    async fn open(client: &'c Client, call: Call, live: bool, left: Option<usize>) -> Result<Self> {
+    fn new(client: &'c Client, call: Call, live: bool, left: Option<usize>) -> Self {
         let retrier = client.retrier(if live { "tail" } else { "query" });
-        let mut rows = Self { client, call, live, retrier, body: None, buffer: BytesMut::new(), cursor: None, left };
-        rows.body = Some(client.send(&rows.next_call()).await?);
-        Ok(rows)
+        let (body, buffer, cursor, stats) = Default::default();
+        Self { client, call, live, retrier, body, buffer, cursor, left, awaits_stats: false, stats }
+    }
+
+    async fn open(mut self) -> Result<Self> {
+        self.body = Some(self.client.send(&self.next_call()).await?);
+        Ok(self)
+    }
+
+    /// What a whole export cost since its connection last broke, if its [`Read`] asked.
+    pub fn stats(&self) -> Option<Stats> {
+        self.stats
+    }
+
+    fn wants_more(&self) -> bool {
+        self.left != Some(0) || self.awaits_stats
     }
 
     /// The rows that have arrived, after waiting for at least one; `None` once the answer is whole.
     pub async fn next(&mut self) -> Result<Option<Vec<Event>>> {
         let mut events = Vec::new();
-        while events.is_empty() && self.left != Some(0) {
+        while events.is_empty() && self.wants_more() {
             let mut body = match self.body.take() {
                 Some(body) => body,
                 None => self.client.send_until_done(&self.next_call(), &mut self.retrier).await?,
             };
             match self.read(&mut body, &mut events).await {
                 Ok(true) => self.body = Some(body),
-                Ok(false) => self.left = Some(0),
+                Ok(false) => (self.left, self.awaits_stats) = (Some(0), false),
+                Err(_) if self.left == Some(0) => self.awaits_stats = false,
                 Err(error) => {
                     self.buffer.clear();
                     self.client.fail_over();
@@ -172,7 +223,7 @@ impl<'c> Rows<'c> {
                 None => return Ok(false),
             }
         }
-        while let Some(end) = memchr::memchr(b'\n', &self.buffer).filter(|_| self.left != Some(0)) {
+        while let Some(end) = memchr::memchr(b'\n', &self.buffer).filter(|_| self.wants_more()) {
             let row = self.buffer.split_to(end + 1).freeze().slice(..end);
             match self.decode(&row) {
                 Ok(event) => events.extend(event),
@@ -200,18 +251,20 @@ impl<'c> Rows<'c> {
         let event = match (line, row.timestamp, row.labels) {
             (Some(line), Some(nanos), Some(labels)) => {
                 let timestamp = Timestamp(nanos.parse().map_err(not_understood)?);
-                self.left = self.left.map(|left| left - 1);
+                self.left = self.left.map(|left| left.saturating_sub(1));
                 self.retrier.reset();
                 Some(Event::Line(Line {
                     timestamp,
                     line,
                     json: json.clone(),
+                    cursor: json.slice_ref(row.cursor.unwrap_or_default().as_bytes()),
                     labels: json.slice_ref(labels.get().as_bytes()),
                 }))
             }
             (Some(_), ..) => return Err(not_understood("a row has no timestamp or no labels")),
             (None, ..) => row.notice.map(Event::Notice),
         };
+        self.stats = row.stats.or(self.stats);
         if let Some(cursor) = row.cursor {
             cursor.clone_into(self.cursor.get_or_insert_default());
         }

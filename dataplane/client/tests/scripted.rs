@@ -50,7 +50,7 @@ fn rows(names: &[&str], rest: &str, whole: bool) -> String {
 }
 
 async fn export(client: &Client, lines: &mut String) -> Result<()> {
-    let mut rows = client.export(&Read::default(), Direction::Forward, Some(10)).await?;
+    let mut rows = client.export(&Read::default(), Direction::Forward, Some(10), None).await?;
     while let Some(events) = rows.next().await? {
         for event in events {
             let Event::Line(row) = event else { panic!("the scripts have no notice") };

@@ -1,6 +1,6 @@
 //! The `Authorization` header. A secret in a file is read for each request, since such files are rotated.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use http::HeaderValue;
@@ -20,11 +20,16 @@ impl Source {
     fn read(&self) -> Result<String> {
         match self {
             Self::Inline(secret) => Ok(secret.0.clone()),
-            Self::File(path) => match std::fs::read_to_string(path) {
-                Ok(text) => Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into()),
-                Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", path.display()))),
-            },
+            Self::File(path) => read_secret(path),
         }
+    }
+}
+
+/// The text of a file that holds one secret, without what an editor adds.
+pub fn read_secret(path: &Path) -> Result<String> {
+    match std::fs::read_to_string(path) {
+        Ok(text) => Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into()),
+        Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", path.display()))),
     }
 }
 

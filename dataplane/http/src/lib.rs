@@ -10,4 +10,5 @@ mod client;
 mod connect;
 
 pub use address::Address;
+pub use auth::read_secret;
 pub use client::{Body, Client, Connected, Turn, quote, retry_after};

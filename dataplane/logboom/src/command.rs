@@ -2,13 +2,17 @@
 
 mod admin;
 mod agent;
+mod completions;
+mod context;
 mod inspect;
 mod push;
 mod read;
+mod samples;
 mod status;
 
 pub use admin::admin;
 pub use agent::{agent, forward};
+pub use completions::completions;
 pub use inspect::inspect;
 pub use push::push;
 pub use read::{labels, query, tail};

@@ -2,17 +2,20 @@
 
 pub mod collect;
 pub mod connect;
+mod examples;
+mod time;
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
-use logboom_model::{Error, Period, Result, Timestamp};
+use clap::{Args, ColorChoice, Parser, Subcommand, ValueEnum};
+use clap_complete::Shell;
+use logboom_model::{Period, Timestamp};
 
 use self::connect::{Nodes, Target};
 
 /// A log store for Kubernetes. `logboom serve` is the place to start.
 #[derive(Debug, Parser)]
-#[command(name = "logboom", version)]
+#[command(name = "logboom", version, after_help = examples::LOGBOOM)]
 pub struct Flags {
     /// How the program's own logs are written, on standard error. LOGBOOM_LOG sets their level
     #[arg(long, global = true, value_name = "FORMAT", default_value = "text", display_order = 100)]
@@ -30,29 +33,44 @@ pub enum Style {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Run a whole log store in one process
+    #[command(after_help = examples::SERVE)]
     Serve(Serve),
     /// Run an ingester of a cluster
+    #[command(after_help = examples::INGESTER)]
     Ingester(Join),
     /// Run a store of a cluster
+    #[command(after_help = examples::STORE)]
     Store(Join),
     /// Follow files, or in Kubernetes pods and events, and send their lines
+    #[command(after_help = examples::AGENT)]
     Agent(collect::Agent),
     /// Send a program's output, from standard input, for as long as it runs
+    #[command(after_help = examples::FORWARD)]
     Forward(collect::Forward),
     /// Store the lines of files or of standard input
+    #[command(after_help = examples::PUSH)]
     Push(collect::Push),
     /// Print the stored lines that match a query, or the values of a metric query
+    #[command(after_help = examples::QUERY)]
     Query(Query),
     /// Print matching lines as they arrive; resumes by itself after a broken connection
+    #[command(after_help = examples::TAIL)]
     Tail(Tail),
     /// List label names, or the values of one label
+    #[command(after_help = examples::LABELS)]
     Labels(Labels),
     /// Show the cluster's members and whether it takes and serves logs
+    #[command(after_help = examples::STATUS)]
     Status(Status),
     /// Flush, drain or stop members, or rescue a dead ingester's data
+    #[command(after_help = examples::ADMIN)]
     Admin(Admin),
     /// Verify a data file or folder, without a running member
+    #[command(after_help = examples::INSPECT)]
     Inspect(Inspect),
+    /// Print the script that completes commands and flags in a shell
+    #[command(after_help = examples::COMPLETIONS)]
+    Completions(Completions),
 }
 
 #[derive(Debug, Args)]
@@ -84,25 +102,52 @@ pub struct Join {
     pub config: Option<PathBuf>,
 }
 
-/// Which part of the stored logs is read. Without any of these, all of it is.
+// Which part of the stored logs is read. Without any of these, all of it is.
 #[derive(Debug, Args)]
 pub struct Extent {
     /// Only the last DURATION, such as 15m, 1h or 7d
-    #[arg(long, value_name = "DURATION", conflicts_with = "start")]
+    #[arg(long, value_name = "DURATION", conflicts_with = "from")]
     pub since: Option<Period>,
-    /// From this time: RFC 3339, or seconds or nanoseconds since 1970
-    #[arg(long, value_name = "TIME", value_parser = time)]
-    pub start: Option<Timestamp>,
+    /// From this time, such as '2h ago', 14:30, 'yesterday 09:00', 2025-06-15 or 2025-06-15T12:00:00Z
+    #[arg(long, alias = "start", value_name = "TIME", value_parser = time::parse)]
+    pub from: Option<Timestamp>,
     /// Up to this time
-    #[arg(long, value_name = "TIME", value_parser = time)]
-    pub end: Option<Timestamp>,
+    #[arg(long, alias = "end", value_name = "TIME", value_parser = time::parse)]
+    pub to: Option<Timestamp>,
     /// If too many nodes are missing, answer with what there is, and say so
     #[arg(long)]
     pub partial: bool,
 }
 
 #[derive(Debug, Args)]
+pub struct Colour {
+    /// With auto, on a terminal unless NO_COLOR is set. Always is for a pager, as in `less -R`
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    pub color: ColorChoice,
+}
+
+#[derive(Debug, Args)]
+pub struct Look {
+    /// Time, labels and line; the line alone, byte for byte unless it goes to a terminal; or a JSON object
+    #[arg(long, short, value_name = "FORMAT", default_value = "text")]
+    pub output: LineFormat,
+    #[command(flatten)]
+    pub colour: Colour,
+}
+
+#[derive(Debug, Args)]
 pub struct Query {
+    /// Such as '{job="demo"} |= "error"'
+    #[arg(value_name = "LOGQL")]
+    pub query: String,
+    #[command(flatten)]
+    pub search: Search,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Debug, Args)]
+pub struct Search {
     #[command(flatten)]
     pub extent: Extent,
     /// The most lines to print; 0 is all [default: 1000]
@@ -111,17 +156,33 @@ pub struct Query {
     /// Oldest lines first, or newest first
     #[arg(long, default_value = "forward")]
     pub direction: Order,
-    /// Evaluate a metric query this often. Without this, --since and --start, it is evaluated once
+    /// Also print this many lines of each match's stream before and after it
+    #[arg(long, short = 'C', value_name = "N")]
+    around: Option<u16>,
+    /// This many before it
+    #[arg(long, short = 'B', value_name = "N")]
+    before: Option<u16>,
+    /// This many after it
+    #[arg(long, short = 'A', value_name = "N")]
+    after: Option<u16>,
+    /// Evaluate a metric query this often. Without this, --since and --from, it is evaluated once
     #[arg(long, value_name = "DURATION")]
     pub step: Option<Period>,
-    /// How each line is printed
-    #[arg(long, short, value_name = "FORMAT", default_value = "text")]
-    pub output: LineFormat,
-    /// Such as '{job="demo"} |= "error"'
-    #[arg(value_name = "LOGQL")]
-    pub query: String,
     #[command(flatten)]
-    pub target: Target,
+    pub look: Look,
+    /// Say what the query cost, on standard error
+    #[arg(long)]
+    pub stats: bool,
+    /// Show progress also when the lines go to a pipe, and not only to a file
+    #[arg(long)]
+    pub progress: bool,
+}
+
+impl Search {
+    /// How many lines are wanted before each match, and after.
+    pub fn context(&self) -> (usize, usize) {
+        [self.before, self.after].map(|count| count.or(self.around).unwrap_or(0).into()).into()
+    }
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
@@ -132,11 +193,8 @@ pub enum Order {
 
 #[derive(Debug, Clone, Copy, ValueEnum)]
 pub enum LineFormat {
-    /// Time, labels and line
     Text,
-    /// The line alone, byte for byte unless it goes to a terminal
     Raw,
-    /// A JSON object
     Json,
 }
 
@@ -151,9 +209,8 @@ pub struct Tail {
     /// Exit after this many lines; 0 is never
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub limit: usize,
-    /// How each line is printed
-    #[arg(long, short, value_name = "FORMAT", default_value = "text")]
-    pub output: LineFormat,
+    #[command(flatten)]
+    pub look: Look,
     /// Such as '{job="demo"} |= "error"'
     #[arg(value_name = "LOGQL")]
     pub query: String,
@@ -171,6 +228,8 @@ pub struct Labels {
     /// List the values of this label
     pub name: Option<String>,
     #[command(flatten)]
+    pub colour: Colour,
+    #[command(flatten)]
     pub target: Target,
 }
 
@@ -179,6 +238,8 @@ pub struct Status {
     /// A table, or the JSON of /admin/v1/status
     #[arg(long, short, value_name = "FORMAT", default_value = "text")]
     pub output: Style,
+    #[command(flatten)]
+    pub colour: Colour,
     #[command(flatten)]
     pub nodes: Nodes,
 }
@@ -230,6 +291,8 @@ pub struct Inspect {
     pub dump: bool,
 }
 
-fn time(text: &str) -> Result<Timestamp> {
-    logboom_server::parse_time(text).ok_or_else(|| Error::invalid("write it as 2025-06-15T12:00:00Z or 1749988800"))
+#[derive(Debug, Args)]
+pub struct Completions {
+    /// Whose script
+    pub shell: Shell,
 }

@@ -2,6 +2,7 @@
 
 mod allocator;
 mod command;
+mod failure;
 mod flags;
 mod kubectl;
 mod member;
@@ -13,7 +14,7 @@ use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
 use logboom_model::topology::Role;
 use tokio::runtime::Builder;
 use tracing_subscriber::EnvFilter;
@@ -25,16 +26,25 @@ fn main() -> ExitCode {
     if std::env::args_os().nth(1).is_some_and(|command| command == "agent" || command == "forward") {
         allocator::be_frugal();
     }
-    let Flags { log_format, command } = Flags::parse();
+    let Flags { log_format, command } = flags();
     let is_member = matches!(command, Command::Serve(_) | Command::Ingester(_) | Command::Store(_));
-    start_logging(log_format, if is_member || matches!(command, Command::Agent(_)) { "info" } else { "warn" });
-    match run(command, if is_member { Builder::new_multi_thread() } else { Builder::new_current_thread() }) {
-        Ok(()) => return ExitCode::SUCCESS,
-        Err(error) if error.is::<output::Closed>() => return ExitCode::SUCCESS,
-        Err(error) if log_format == Style::Json => tracing::error!(error = format!("{error:#}"), "failed"),
-        Err(error) => output::tell(format_args!("logboom: {error:#}")),
+    let is_service = is_member || matches!(command, Command::Agent(_));
+    start_logging(log_format, if is_service { "info" } else { "warn" });
+    let error = match run(command, if is_member { Builder::new_multi_thread() } else { Builder::new_current_thread() })
+    {
+        Err(error) if !error.is::<output::Closed>() => error,
+        _ => return ExitCode::SUCCESS,
+    };
+    match log_format {
+        Style::Json => tracing::error!(error = format!("{error:#}"), "failed"),
+        Style::Text => output::tell(format_args!("logboom: {error:#}")),
     }
-    ExitCode::FAILURE
+    if is_service { ExitCode::FAILURE } else { failure::status(&error) }
+}
+
+fn flags() -> Flags {
+    let program = if kubectl::is_plugin() { Flags::command().bin_name("kubectl logboom") } else { Flags::command() };
+    Flags::from_arg_matches(&program.get_matches()).unwrap_or_else(|error| error.exit())
 }
 
 fn run(command: Command, mut runtime: Builder) -> Result<()> {
@@ -53,6 +63,7 @@ fn run(command: Command, mut runtime: Builder) -> Result<()> {
             Command::Status(flags) => command::status(flags).await,
             Command::Admin(flags) => command::admin(flags).await,
             Command::Inspect(flags) => command::inspect(&flags),
+            Command::Completions(flags) => command::completions(&flags),
         }
     });
     // A thread that waits for standard input or for a stuck disk must not keep the process alive.
@@ -64,8 +75,9 @@ fn start_logging(format: Style, default_level: &str) {
     let filter = EnvFilter::try_from_env("LOGBOOM_LOG").unwrap_or_else(|_| EnvFilter::new(default_level));
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
+    let coloured = std::io::stderr().is_terminal() && output::colour_is_welcome();
     match format {
-        Style::Text => logs.with_target(false).with_ansi(std::io::stderr().is_terminal()).init(),
+        Style::Text => logs.with_target(false).with_ansi(coloured).init(),
         Style::Json => logs.json().flatten_event(true).with_current_span(false).init(),
     }
 }

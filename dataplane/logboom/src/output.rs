@@ -1,11 +1,26 @@
-//! Printing what others wrote. A pipe gets it byte for byte; a terminal gets no character that could command it.
+//! Printing what others wrote. A pipe gets it byte for byte; a terminal gets no character that could command it, and
+//! only our own colours.
+
+pub mod lines;
+pub mod table;
 
 use std::fmt::{self, Write as _};
 use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
 
 use anyhow::Result;
+use clap::ColorChoice;
+use clap::builder::styling::{AnsiColor, Style};
+use rustix::event::{PollFd, PollFlags, poll};
 
 const BUFFER_BYTES: usize = 64 << 10;
+
+pub const PLAIN: Style = Style::new();
+pub const FAINT: Style = Style::new().dimmed();
+pub const STRONG: Style = Style::new().bold();
+pub const NAME: Style = AnsiColor::Cyan.on_default();
+pub const GOOD: Style = AnsiColor::Green.on_default();
+pub const DOUBTFUL: Style = AnsiColor::Yellow.on_default();
+pub const BAD: Style = AnsiColor::Red.on_default();
 
 /// Standard output has no reader any more, as after `| head`. That ends a command, and is no failure.
 #[derive(Debug, thiserror::Error)]
@@ -16,25 +31,46 @@ pub struct Closed;
 pub struct Output {
     out: BufWriter<Stdout>,
     terminal: bool,
+    coloured: bool,
 }
 
 impl Output {
+    /// Without colour.
     pub fn new() -> Self {
-        Self { terminal: io::stdout().is_terminal(), out: BufWriter::with_capacity(BUFFER_BYTES, io::stdout()) }
+        Self::coloured(ColorChoice::Never)
     }
 
-    /// Prints `parts` as one line.
-    pub fn line(&mut self, parts: &[&[u8]]) -> Result<()> {
-        let written = parts.iter().try_for_each(|part| match self.terminal {
-            true => self.out.write_all(harmless(part).as_bytes()),
-            false => self.out.write_all(part),
-        });
-        checked(written.and_then(|()| self.out.write_all(b"\n")))
+    /// Colour in a pipe is for a pager, so that counts as a terminal.
+    pub fn coloured(choice: ColorChoice) -> Self {
+        let terminal = io::stdout().is_terminal() || choice == ColorChoice::Always;
+        let coloured =
+            choice == ColorChoice::Always || (choice == ColorChoice::Auto && terminal && colour_is_welcome());
+        Self { terminal, coloured, out: BufWriter::with_capacity(BUFFER_BYTES, io::stdout()) }
     }
 
-    /// Prints `text` as one line.
+    /// Whether a person reads it.
+    pub fn is_terminal(&self) -> bool {
+        self.terminal
+    }
+
+    /// Prints a part of a line.
+    pub fn part(&mut self, style: Style, text: impl AsRef<[u8]>) -> Result<()> {
+        let (text, style) = (text.as_ref(), if self.coloured { style } else { PLAIN });
+        checked(match self.terminal {
+            true if !text.is_empty() => write!(self.out, "{style}{}{style:#}", harmless(text)),
+            _ => self.out.write_all(text),
+        })
+    }
+
+    /// Prints `text`, and ends the line.
+    pub fn line(&mut self, style: Style, text: impl AsRef<[u8]>) -> Result<()> {
+        self.part(style, text)?;
+        checked(self.out.write_all(b"\n"))
+    }
+
+    /// Prints `text` plainly, and ends the line.
     pub fn text(&mut self, text: impl fmt::Display) -> Result<()> {
-        self.line(&[text.to_string().as_bytes()])
+        self.line(PLAIN, text.to_string())
     }
 
     pub fn flush(&mut self) -> Result<()> {
@@ -49,6 +85,21 @@ fn checked(written: io::Result<()>) -> Result<()> {
     })
 }
 
+/// Completes when standard output loses its reader, which a command that has nothing to write would never learn.
+pub async fn closed() -> Closed {
+    let wait = || rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&io::stdout(), PollFlags::empty())], None));
+    match tokio::task::spawn_blocking(wait).await {
+        Ok(Ok(_)) => Closed,
+        _ => std::future::pending().await,
+    }
+}
+
+/// Whether the environment lets a terminal have colour.
+pub fn colour_is_welcome() -> bool {
+    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
+}
+
 /// Says something on standard error. If that is closed, there is nobody to tell.
 pub fn tell(message: impl fmt::Display) {
     let lines: Vec<_> = message.to_string().lines().map(|line| harmless(line.as_bytes())).collect();
@@ -57,7 +108,7 @@ pub fn tell(message: impl fmt::Display) {
 
 /// Spells out control characters other than tabs, those that reorder text, and bytes that are not UTF-8. Characters are
 /// escaped as in JSON, so a JSON text stays one.
-fn harmless(bytes: &[u8]) -> String {
+pub fn harmless(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {

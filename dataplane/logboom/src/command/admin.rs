@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use logboom_client::{Action, Client};
 use logboom_host::OsDisk;
 use logboom_member::offline;
+use logboom_model::Error;
 use logboom_model::topology::{Role, State};
 
 use super::FEW_RETRIES;
@@ -22,10 +23,8 @@ pub async fn admin(flags: Admin) -> Result<()> {
     let route = flags.nodes.open(None).await?;
     let client = route.client(FEW_RETRIES)?;
     let named = |Subject { node }| {
-        ensure!(
-            node.is_some() || route.port_forward.is_none(),
-            "a port-forward leads to any member; name one with --node"
-        );
+        let unnamed = Error::invalid("a port-forward leads to any member; name one with --node");
+        ensure!(node.is_some() || route.port_forward.is_none(), unnamed);
         Ok(node)
     };
     let act = async |action, node: Option<String>, outcome| {

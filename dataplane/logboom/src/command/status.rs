@@ -1,44 +1,40 @@
 //! `logboom status`. It fails if the cluster does not both take and serve logs, so that scripts can ask.
 
 use anyhow::{Result, ensure};
-use logboom_model::status::{ClusterStatus, MemberStatus, Report};
+use logboom_model::Error;
+use logboom_model::status::{ClusterStatus, MemberStatus, Phase, Report};
+use logboom_model::topology::State;
 
 use super::FEW_RETRIES;
 use crate::flags::{Status, Style};
-use crate::output::{Output, size};
+use crate::output::table::{Cell, Table};
+use crate::output::{BAD, DOUBTFUL, GOOD, NAME, Output, PLAIN, size};
 
 const HEADINGS: [&str; 8] = ["NAME", "ROLE", "ZONE", "STATE", "DATA", "HELD", "DISK FREE", "NOTES"];
 
 pub async fn status(flags: Status) -> Result<()> {
     let route = flags.nodes.open(None).await?;
     let status = route.client(FEW_RETRIES)?.status().await?;
-    let mut out = Output::new();
+    let mut out = Output::coloured(flags.colour.color);
     match flags.output {
-        Style::Text => describe(&status).into_iter().try_for_each(|line| out.text(line))?,
-        Style::Json => out.line(&[&serde_json::to_vec(&status)?])?,
+        Style::Text => describe(&status, &mut out)?,
+        Style::Json => out.line(PLAIN, serde_json::to_vec(&status)?)?,
     }
     out.flush()?;
-    ensure!(status.writable && status.readable, "the cluster is {}", condition(&status));
+    ensure!(status.writable && status.readable, Error::unavailable(format!("the cluster is {}", condition(&status))));
     Ok(())
 }
 
-fn describe(status: &ClusterStatus) -> Vec<String> {
+fn describe(status: &ClusterStatus, out: &mut Output) -> Result<()> {
     let ClusterStatus { cluster, answered_by, replication_factor, problems, members, .. } = status;
-    let condition = condition(status);
-    let mut lines =
-        vec![format!("Cluster {cluster} is {condition}, says {answered_by}. Copies: {replication_factor}.")];
-    lines.extend(problems.iter().map(|problem| format!("Problem: {problem}")));
-    lines.push(String::new());
-
-    let rows: Vec<_> = std::iter::once(HEADINGS.map(String::from)).chain(members.iter().map(cells)).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..HEADINGS.len()).map(width).collect();
-    lines.extend(rows.iter().map(|row| {
-        let padded =
-            row.iter().zip(&widths).map(|(cell, width)| cell.clone() + &" ".repeat(width - cell.chars().count()));
-        padded.collect::<Vec<_>>().join("  ").trim_end().to_owned()
-    }));
-    lines
+    out.part(PLAIN, format!("Cluster {cluster} is "))?;
+    out.part(if status.writable && status.readable { GOOD } else { BAD }.bold(), condition(status))?;
+    out.text(format_args!(", says {answered_by}. Copies: {replication_factor}."))?;
+    problems.iter().try_for_each(|problem| out.line(BAD, format!("Problem: {problem}")))?;
+    out.text("")?;
+    let mut table = Table::new(HEADINGS, 0);
+    members.iter().for_each(|member| table.add(cells(member)));
+    table.print(out)
 }
 
 fn condition(status: &ClusterStatus) -> &'static str {
@@ -50,17 +46,19 @@ fn condition(status: &ClusterStatus) -> &'static str {
     }
 }
 
-fn cells(member: &MemberStatus) -> [String; HEADINGS.len()] {
-    let known = |cell: fn(&Report) -> String| member.report.as_ref().map_or("-".into(), cell);
+fn cells(member: &MemberStatus) -> [Cell; HEADINGS.len()] {
+    let known = |cell: &dyn Fn(&Report) -> Cell| member.report.as_ref().map_or((PLAIN, "-".into()), cell);
+    let judged = |is_good| if is_good { GOOD } else { DOUBTFUL };
+    let state = |report: &Report| (judged(report.state == State::Active), format!("{:?}", report.state));
     [
-        member.name.clone(),
-        member.role.to_string(),
-        if member.zone.is_empty() { "-".into() } else { member.zone.clone() },
-        member.report.as_ref().map_or("Missing".into(), |report| format!("{:?}", report.state)),
-        known(|report| format!("{:?}", report.phase)),
-        known(|report| size(report.held_bytes)),
-        known(|report| format!("{} of {}", size(report.disk_free_bytes), size(report.disk_total_bytes))),
-        member.error.clone().or(member.report.as_ref().map(notes)).unwrap_or_default(),
+        (NAME, member.name.clone()),
+        (PLAIN, member.role.to_string()),
+        (PLAIN, if member.zone.is_empty() { "-".into() } else { member.zone.clone() }),
+        member.report.as_ref().map_or((BAD, "Missing".into()), state),
+        known(&|report| (judged(report.phase == Phase::Whole), format!("{:?}", report.phase))),
+        known(&|report| (PLAIN, size(report.held_bytes))),
+        known(&|report| (PLAIN, format!("{} of {}", size(report.disk_free_bytes), size(report.disk_total_bytes)))),
+        (DOUBTFUL, member.error.clone().or(member.report.as_ref().map(notes)).unwrap_or_default()),
     ]
 }
 
