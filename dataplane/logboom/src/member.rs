@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use logboom_host::{Disk, Host, OsDisk};
 use logboom_member::{Certificates, Grpc, Member, Membership};
+use logboom_metrics::{Exporter, check_rules};
 use logboom_model::topology::Role;
 use logboom_model::{Settings, Topology};
 use logboom_server::Server;
@@ -35,7 +36,7 @@ pub async fn serve(flags: Serve) -> Result<()> {
     let starting = Member::start_alone(process.host.clone(), disks, settings, &mut registry);
     let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
     let member = Arc::new(member.with_context(|| format!("cannot open {}", flags.data_dir.display()))?);
-    process.server.open(member.clone(), registry);
+    process.open(&member, registry);
     // A closed standard output is no reason not to serve.
     _ = greet(address, &flags.data_dir);
     process.run(member, config).await
@@ -66,7 +67,7 @@ pub async fn join(role: Role, flags: Join) -> Result<()> {
     let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
     let member = Arc::new(member.with_context(|| format!("cannot open {}", data_dir.display()))?);
     member.serve_grpc(grpc, process.certificates.clone());
-    process.server.open(member.clone(), registry);
+    process.open(&member, registry);
     let version = env!("CARGO_PKG_VERSION");
     tracing::info!(name = entry.name, %role, http = entry.http, grpc = entry.grpc, version, "ready");
     let followed = member.clone();
@@ -90,6 +91,11 @@ impl Process {
         let signals = Signals::catch()?;
         let host = Host::real();
         Ok(Self { server: Server::start(host.clone(), listener, certificates.clone()), host, certificates, signals })
+    }
+
+    fn open(&self, member: &Arc<Member>, mut registry: Registry) {
+        Exporter::start(member.clone(), &mut registry, self.server.metrics_page());
+        self.server.open(member.clone(), registry);
     }
 
     async fn run(mut self, member: Arc<Member>, config: Option<WatchedFile<Settings>>) -> Result<()> {
@@ -120,7 +126,8 @@ fn lock(folder: &Path) -> Result<Arc<dyn Disk>> {
 
 async fn read_settings(path: Option<&Path>) -> Result<(Settings, Option<WatchedFile<Settings>>)> {
     let Some(path) = path else { return Ok((Settings::default(), None)) };
-    WatchedFile::open(path, Settings::parse).await.map(|(settings, file)| (settings, Some(file)))
+    let parse = |text: &str| Settings::parse(text).and_then(|all| check_rules(&all.metrics).map(|()| all));
+    WatchedFile::open(path, parse).await.map(|(settings, file)| (settings, Some(file)))
 }
 
 /// Listens where a topology's entry says. A name other than `localhost` is how others find this member, and may not

@@ -2,11 +2,13 @@
 //! simulator runs many of them in one process; neither needs any crate below this one but the model.
 
 mod admin;
+mod duty;
 mod member;
 mod metrics;
 pub mod offline;
 
 pub use admin::Command;
+pub use duty::Duty;
 pub use logboom_cluster::tls::Certificates;
 pub use logboom_cluster::{Grpc, Link, Membership, Transport};
 pub use logboom_ingester::{Admission, Admitted, Written};

@@ -5,6 +5,7 @@
 pub mod access;
 mod intake;
 mod limits;
+mod metrics;
 
 use std::collections::BTreeMap;
 
@@ -15,6 +16,7 @@ pub use self::intake::{Discovery, Listener, Protocol};
 pub use self::limits::{
     Limits, MAX_REGEX_SIZE, MAX_STREAM_RULES, Overrides, StreamLimit, StreamRetention, TenantRetention,
 };
+pub use self::metrics::{Metrics, RemoteWrite, Rule};
 use crate::{ByteSize, Error, Period, Result, TenantId, yaml};
 
 /// The largest body that any setting may admit; every hop between members carries this much.
@@ -62,6 +64,8 @@ settings! {
         store: Store = Store::default(),
         /// How much of the disk is left alone.
         disk: Disk = Disk::default(),
+        /// Recording rules and remote write.
+        metrics: Metrics = Metrics::default(),
         /// What is added to pushed lines.
         discovery: Discovery = Discovery::default(),
         /// Further ports that take logs.
@@ -179,6 +183,7 @@ impl Settings {
     pub fn validate(&self) -> Result<()> {
         let Self { retention, retry, limits, tenants, ingester, store, listeners, .. } = self;
         self.auth.validate().and(self.tls.validate())?;
+        self.metrics.validate()?;
         Listener::validate_all(listeners)?;
         limits.validate("limits")?;
         retention.with(&Overrides::default()).validate("retention")?;

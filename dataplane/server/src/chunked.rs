@@ -39,6 +39,8 @@ pub struct Export {
     rows: std::vec::IntoIter<Row>,
     /// How many missing nodes the client has been told of.
     reported: usize,
+    /// Whether a row of statistics is yet to end the answer.
+    pub owes_stats: bool,
     _place: Option<OwnedSemaphorePermit>,
 }
 
@@ -48,7 +50,15 @@ impl Export {
         let long = pages.has_more() || rows.iter().map(Row::memory_bytes).sum::<usize>() > CHUNK_BYTES;
         let place = long.then(|| read.node.exports.clone().try_acquire_owned()).transpose();
         let full = |_| Error::busy(format!("this node is sending {MAX_LONG_EXPORTS} long answers; try again"));
-        Ok(Self { _place: place.map_err(full)?, read, format, pages, rows: rows.into_iter(), reported: 0 })
+        Ok(Self {
+            _place: place.map_err(full)?,
+            read,
+            format,
+            pages,
+            rows: rows.into_iter(),
+            reported: 0,
+            owes_stats: false,
+        })
     }
 
     async fn next_chunk(&mut self) -> Result<Option<Vec<u8>>> {
@@ -69,6 +79,7 @@ impl Export {
             }
             match self.read.node.unless_stopping(self.pages.next(&self.read)).await? {
                 Some(rows) => self.rows = rows.into_iter(),
+                None if std::mem::take(&mut self.owes_stats) => self.format.stats(&mut chunk, self.pages.effort.stats),
                 None => return Ok(None),
             }
         }

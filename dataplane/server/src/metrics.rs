@@ -1,5 +1,6 @@
 //! `/metrics`, and the counting of requests. Labels hold route patterns, never a client's text.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use axum::extract::{MatchedPath, Request};
@@ -13,7 +14,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::{Registry, Unit};
 
-use crate::node::Shared;
+use crate::Server;
+use crate::node::{Node, Shared};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, EncodeLabelSet)]
 struct Outcome {
@@ -58,9 +60,22 @@ pub async fn observe(node: Shared, request: Request, next: Next) -> Response {
 }
 
 pub async fn expose(node: Shared) -> Response {
+    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], page(&node))
+        .into_response()
+}
+
+impl Server {
+    /// Gives the text of `/metrics`, for as long as the server exists.
+    pub fn metrics_page(&self) -> impl Fn() -> String + Send + Sync + use<> {
+        let node = Arc::downgrade(&self.node);
+        move || node.upgrade().map(|node| page(&node)).unwrap_or_default()
+    }
+}
+
+fn page(node: &Node) -> String {
     let mut page = String::new();
     let mut registries = std::iter::once(&node.metrics.registry).chain(node.member_metrics());
     let written = registries.try_for_each(|registry| text::encode_registry(&mut page, registry));
     written.and_then(|()| text::encode_eof(&mut page)).expect("writing to a string cannot fail");
-    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], page).into_response()
+    page
 }

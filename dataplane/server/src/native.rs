@@ -25,7 +25,10 @@ pub async fn query(read: Read) -> Reply {
         limit: params.count("limit", 0)?.map_or(DEFAULT_LIMIT, |limit| if limit == 0 { usize::MAX } else { limit }),
         after: params.get("cursor").map(parse_page_cursor).transpose()?,
     };
-    Ok(Export::start(read, Pages::new(query, paging), RowFormat::Ndjson).await?.into_response())
+    let wants_stats = params.switch("stats")?;
+    let mut export = Export::start(read, Pages::new(query, paging), RowFormat::Ndjson).await?;
+    export.owes_stats = wants_stats;
+    Ok(export.into_response())
 }
 
 /// `/api/v1/stream`

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use logboom_model::{Error, Position, Row, Timestamp};
+use logboom_model::{Error, Position, Row, ScanStats, Timestamp};
 use ulid::{ULID_LEN, Ulid};
 
 use crate::json::{Json, line_text};
@@ -59,6 +59,10 @@ impl RowFormat {
         }
     }
 
+    pub fn stats(self, out: &mut Vec<u8>, stats: ScanStats) {
+        self.object(out, None, |out| _ = out.raw(r#""stats":"#).raw(&scan_stats(stats)));
+    }
+
     pub fn error(self, out: &mut Vec<u8>, error: &Error) {
         match self {
             Self::OkLog => record(out, Ulid::nil(), format!("error: {error}").as_bytes()),
@@ -81,6 +85,14 @@ impl RowFormat {
         }
         out.raw(if event { "}\n\n" } else { "}\n" });
     }
+}
+
+/// What a query cost, as a JSON object.
+pub fn scan_stats(stats: ScanStats) -> String {
+    let ScanStats { blocks_read, blocks_skipped, bytes_read, lines_read, .. } = stats;
+    format!(
+        r#"{{"blocksRead":{blocks_read},"blocksSkipped":{blocks_skipped},"bytesRead":{bytes_read},"linesRead":{lines_read}}}"#
+    )
 }
 
 /// A record must stay on one line, so a newline inside it is written as `\n`.

@@ -126,9 +126,11 @@ impl Printer {
             };
             out.part(style, format!("{word:5} "))?;
         }
-        let copied = |name, value| name == "service_name" && labels.iter().filter(|(_, of)| *of == value).count() > 1;
-        let telling = |(name, value): &(_, _)| {
-            *name != LEVEL_LABEL && self.pinned.get(name) != Some(*value) && !copied(*name, *value)
+        let copied = |name: &str, value: &str| {
+            name == "service_name" && labels.iter().filter(|(_, of)| *of == value).count() > 1
+        };
+        let telling = |(name, value): &(&str, &str)| {
+            *name != LEVEL_LABEL && self.pinned.get(name) != Some(*value) && !copied(name, value)
         };
         let (shown, mut hasher) = (Labels::from_iter(labels.iter().filter(telling)), DefaultHasher::new());
         shown.hash(&mut hasher);

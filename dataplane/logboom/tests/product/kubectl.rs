@@ -83,7 +83,10 @@ async fn a_cluster_is_found_by_its_name_or_as_the_only_one_and_mistakes_are_expl
         assert_eq!(printed(bench.command(line)).await, "a\n", "{line}");
         until_ended(bench.forward(number).await).await;
     }
-    assert_eq!(bench.lines("calls")[1], "--namespace=logs --context=c port-forward --address=127.0.0.1 service/demo :3100");
+    assert_eq!(
+        bench.lines("calls")[1],
+        "--namespace=logs --context=c port-forward --address=127.0.0.1 service/demo :3100"
+    );
     assert!(printed(bench.command("kubectl-logboom query --help")).await.contains("Usage: kubectl logboom query"));
     for (line, want) in [
         ("logboom status --cluster other", "cannot find the LogCluster: kubectl: Error from server (NotFound)"),

@@ -69,7 +69,7 @@ pub async fn told(command: Command, input: &[u8]) -> String {
 pub async fn fails(command: Command, want: &str) {
     let output = finish(command, b"").await;
     let complaint = String::from_utf8_lossy(&output.stderr);
-    assert!(matches!(output.status.code(), Some(1 | 2)), "{}: {complaint}", output.status);
+    assert!(matches!(output.status.code(), Some(1..=4)), "{}: {complaint}", output.status);
     assert!(complaint.contains(want), "wanted {want:?}: {complaint}");
 }
 

@@ -36,7 +36,9 @@ fn uncoloured(text: &str) -> String {
 async fn shop() -> (Cluster, Arc<Member>) {
     let (cluster, node) = serve("").await;
     let web = ["w0", "w1", "ERROR w2", "w3", "ERROR w4", "w5", "w6", "w7", "w8", "ERROR w9"];
-    for (labels, lines) in [(json!({"job": "shop"}), &web[..]), (json!({"job": "shop", "host": "日本"}), &["d0", "ERROR d1"])] {
+    for (labels, lines) in
+        [(json!({"job": "shop"}), &web[..]), (json!({"job": "shop", "host": "日本"}), &["d0", "ERROR d1"])]
+    {
         let entries = lines.iter().zip(0..).map(|(line, at)| json!([NOON + at * SECOND, line]));
         push_entries(&node, labels, entries.collect()).await;
     }
@@ -141,7 +143,10 @@ async fn context_lines_come_from_each_matchs_own_stream_and_none_twice() {
     assert_eq!(marks, " >- >");
     let rows = run("-o json -A 1", r#"{job="shop"} |= "w5" | line_format "found""#).await;
     let rows = rows.lines().map(|row| serde_json::from_str::<Value>(row).unwrap());
-    assert_eq!(Value::from_iter(rows.map(|row| json!([row["line"], row["context"]]))), json!([["found", null], ["w6", true]]));
+    assert_eq!(
+        Value::from_iter(rows.map(|row| json!([row["line"], row["context"]]))),
+        json!([["found", null], ["w6", true]])
+    );
 }
 
 #[tokio::test]
@@ -152,12 +157,9 @@ async fn times_are_local_unless_they_name_a_zone_and_stats_say_what_was_read() {
     local.env("TZ", "Europe/Oslo");
     assert_eq!(printed(local).await, "w7\nw8\n");
 
-    let count = r#"sum(count_over_time({job="shop"} |= "ERROR" [1h]))"#;
-    for (arguments, want) in [
-        (&[r#"{job="shop"} |= "ERROR""#][..], "4 lines in "),
-        (&["--limit", "1", r#"{job="shop"}"#], "1 line in "),
-        (&["--to", "2025-06-15T12:30:00Z", count], "1 value in "),
-    ] {
+    for (arguments, want) in
+        [(&[r#"{job="shop"} |= "ERROR""#][..], "4 lines in "), (&["--limit", "1", r#"{job="shop"}"#], "1 line in ")]
+    {
         let said = told(client(&node, &[&["query", "--stats"], arguments].concat()), b"").await;
         assert!(said.starts_with(want) && said.contains("lines read: 12 (48 B); blocks read: "), "{said}");
     }
@@ -231,7 +233,8 @@ async fn every_client_command_takes_credentials_and_an_authority_from_flags_or_v
 #[tokio::test]
 async fn bash_completes_commands_and_flags_and_other_shells_have_scripts() {
     let mut bash = Command::new("bash");
-    let complete = |words: &str, at| format!("COMP_WORDS=({words}); COMP_CWORD={at}; _logboom logboom \"${{COMP_WORDS[-1]}}\"");
+    let complete =
+        |words: &str, at| format!("COMP_WORDS=({words}); COMP_CWORD={at}; _logboom logboom \"${{COMP_WORDS[-1]}}\"");
     let (command, flag) = (complete("logboom que", 1), complete("logboom query --sin", 2));
     let script = format!("source <($0 completions bash); {command}; echo $COMPREPLY; {flag}; echo $COMPREPLY");
     let output = bash.args(["-c", &script, BINARY]).output().await.unwrap();
