@@ -1,5 +1,7 @@
 //! One member's view of its cluster, and what it tells the others about itself.
 
+mod tenants;
+
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
@@ -9,13 +11,14 @@ use logboom_host::{Disk, Host, Retrier, Signal, Space, Task, Watched};
 use logboom_model::status::Phase;
 use logboom_model::topology::{Factor, Member, Role, State};
 use logboom_model::{ByteSize, Error, Result, Settings, Timestamp, Topology};
+use logboom_policy::Policies;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::enrolment::{self, Seen};
 use crate::factors::{self, Fellow};
 use crate::identity::Identity;
-use crate::placement::Candidate;
+use crate::placement::{Candidate, Shard};
 use crate::proto::{self, HeartbeatRequest, Pulse, Standing};
 use crate::{InProcess, Link, Peer, Transport};
 
@@ -61,6 +64,7 @@ pub struct Cluster {
     role: Role,
     topology: Watched<Topology>,
     settings: Arc<Watched<Settings>>,
+    policies: Watched<Policies>,
     /// As it is on disk: nothing is said that a crash would take back.
     identity: Watched<Identity>,
     saving: tokio::sync::Mutex<()>,
@@ -77,6 +81,7 @@ impl Cluster {
     /// Checks that the data folder is this member's. Nothing is sent until [`Self::join`].
     pub async fn open(membership: Membership) -> Result<Arc<Self>> {
         let Membership { host, disk, transport, name, topology, settings } = membership;
+        let policies = Watched::new(Policies::new(&settings)?);
         let me = topology
             .member(&name)
             .cloned()
@@ -99,6 +104,7 @@ impl Cluster {
             role,
             topology: Watched::new(topology),
             settings: Arc::new(Watched::new(settings)),
+            policies,
             identity: Watched::new(identity),
             saving: tokio::sync::Mutex::default(),
             departing: AtomicBool::new(false),
@@ -179,10 +185,12 @@ impl Cluster {
         self.settings.get()
     }
 
-    /// Applies new settings.
-    pub fn set_settings(&self, settings: Settings) {
+    /// Applies new settings, unless one of their rules does not compile.
+    pub fn set_settings(&self, settings: Settings) -> Result<()> {
+        self.policies.set(Policies::new(&settings)?);
         self.settings.set(settings);
         self.announce();
+        Ok(())
     }
 
     /// A retrier that follows the settings as they change.
@@ -213,6 +221,10 @@ impl Cluster {
     /// The members of a tier that answer and are enrolled, best first for `key`, with their pulses. With `lead`, this
     /// member comes first if it is among them.
     pub fn ranked(&self, role: Role, key: &[u8], lead: bool) -> Vec<(Arc<Peer>, Arc<Pulse>)> {
+        self.ranked_within(&Shard::ALL, role, key, lead)
+    }
+
+    fn ranked_within(&self, shard: &Shard, role: Role, key: &[u8], lead: bool) -> Vec<(Arc<Peer>, Arc<Pulse>)> {
         let (topology, peers) = (self.topology(), self.tier(role));
         let seen: Vec<_> = peers.iter().map(|peer| (&*peer.name, peer.pulse())).collect();
         let serving = seen
@@ -229,7 +241,7 @@ impl Cluster {
             let pulse = seen[at].1.clone().filter(|pulse| pulse.phase() != proto::Phase::Starting)?;
             Some((peers[at].clone(), pulse))
         };
-        crate::placement::rank(key, chosen, candidates).into_iter().filter_map(with_pulse).collect()
+        shard.rank(key, chosen, candidates).into_iter().filter_map(with_pulse).collect()
     }
 
     /// How many copies this member writes. It follows the topology as soon as that is safe, so read it again before

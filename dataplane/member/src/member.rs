@@ -164,9 +164,9 @@ impl Member {
         self.cluster().settings()
     }
 
-    /// Applies new settings.
-    pub fn set_settings(&self, settings: Settings) {
-        self.nodes.iter().for_each(|node| node.cluster.set_settings(settings.clone()));
+    /// Applies new settings, unless one of their rules does not compile.
+    pub fn set_settings(&self, settings: Settings) -> Result<()> {
+        self.nodes.iter().try_for_each(|node| node.cluster.set_settings(settings.clone()))
     }
 
     /// The cluster as this member sees it. Takes at most a moment, whoever is away.

@@ -176,7 +176,7 @@ impl World {
         self.names(None)
             .iter()
             .filter_map(|name| self.member(name))
-            .for_each(|member| member.set_settings(self.settings.lock().clone()));
+            .for_each(|member| member.set_settings(self.settings.lock().clone()).expect("the settings compile"));
     }
 
     /// Starts a member's process. It is an error if that fails while its disk works and has room.
