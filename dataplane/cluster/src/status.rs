@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use logboom_model::status::{ClusterStatus, MemberStatus, Phase, Report};
+use logboom_model::status::{BucketReport, ClusterStatus, MemberStatus, Phase, Report};
 use logboom_model::topology::{Factor, Member, Role};
 use logboom_model::{Error, Result};
 
@@ -117,5 +117,8 @@ fn report(pulse: &Pulse, enrolled: bool) -> Report {
         drained: pulse.drained,
         disk_free_bytes: pulse.disk_free,
         disk_total_bytes: pulse.disk_total,
+        bucket: pulse.bucket.clone().map(|proto::Bucket { error, restoring, shipped_bytes, unshipped_bytes }| {
+            BucketReport { error, restoring, shipped_bytes, unshipped_bytes }
+        }),
     }
 }

@@ -6,6 +6,7 @@ pub mod access;
 mod intake;
 mod limits;
 mod metrics;
+mod object_storage;
 
 use std::collections::BTreeMap;
 
@@ -17,6 +18,7 @@ pub use self::limits::{
     Limits, MAX_REGEX_SIZE, MAX_STREAM_RULES, Overrides, StreamLimit, StreamRetention, TenantRetention,
 };
 pub use self::metrics::{Metrics, RemoteWrite, Rule};
+pub use self::object_storage::{Deletion, ObjectStorage};
 use crate::{ByteSize, Error, Period, Result, TenantId, yaml};
 
 /// The largest body that any setting may admit; every hop between members carries this much.
@@ -62,6 +64,10 @@ settings! {
         ingester: Ingester = Ingester::default(),
         /// How stores consume, repair and scrub.
         store: Store = Store::default(),
+        /// A bucket for long retention and restore.
+        object_storage: ObjectStorage = ObjectStorage::default(),
+        /// Deletion on request.
+        deletion: Deletion = Deletion::default(),
         /// How much of the disk is left alone.
         disk: Disk = Disk::default(),
         /// Recording rules and remote write.
@@ -185,6 +191,7 @@ impl Settings {
         self.auth.validate().and(self.tls.validate())?;
         self.metrics.validate()?;
         Listener::validate_all(listeners)?;
+        self.object_storage.validate()?;
         limits.validate("limits")?;
         retention.with(&Overrides::default()).validate("retention")?;
         for (name, overrides) in tenants {

@@ -76,6 +76,24 @@ pub struct Report {
     pub disk_free_bytes: u64,
     /// The size of its disk.
     pub disk_total_bytes: u64,
+    /// For a store with a bucket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<BucketReport>,
+}
+
+/// What a store says of the bucket.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct BucketReport {
+    /// Why the bucket is failing, if it is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// The store started empty, and has yet to read what the bucket holds.
+    pub restoring: bool,
+    /// Bytes of the objects that the store answers for. Each is counted by as many stores as there are copies.
+    pub shipped_bytes: u64,
+    /// Bytes of the store's segments that the bucket does not have yet.
+    pub unshipped_bytes: u64,
 }
 
 /// How far a member is from holding all that it ever confirmed.

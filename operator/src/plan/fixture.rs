@@ -94,6 +94,7 @@ fn view(membership: &Membership, seat: Seat) -> ClusterStatus {
         drained: false,
         disk_free_bytes: 1 << 30,
         disk_total_bytes: 2 << 30,
+        bucket: None,
     };
     let members = membership.topology.members.iter().map(|member| MemberStatus {
         name: member.name.clone(),
