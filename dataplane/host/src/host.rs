@@ -27,6 +27,8 @@ pub struct Host {
     machine: Arc<Machine>,
     tasks: TaskTracker,
     stopping: CancellationToken,
+    cores: usize,
+    free_cores: Arc<Semaphore>,
 }
 
 #[derive(Debug)]
@@ -34,8 +36,6 @@ struct Machine {
     /// When simulated: an instant of tokio's paused clock, and what the wall clock read then.
     simulated: Option<(Instant, Timestamp)>,
     random: Mutex<fastrand::Rng>,
-    cores: usize,
-    free_cores: Arc<Semaphore>,
     retries: Family<[(&'static str, &'static str); 1], Counter>,
 }
 
@@ -52,8 +52,19 @@ impl Host {
 
     fn new(simulated: Option<(Instant, Timestamp)>, random: fastrand::Rng, cores: usize) -> Self {
         let free_cores = Arc::new(Semaphore::new(cores));
-        let machine = Machine { simulated, random: Mutex::new(random), cores, free_cores, retries: Family::default() };
-        Self { machine: Arc::new(machine), tasks: TaskTracker::new(), stopping: CancellationToken::new() }
+        let machine = Machine { simulated, random: Mutex::new(random), retries: Family::default() };
+        Self {
+            machine: Arc::new(machine),
+            tasks: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            cores,
+            free_cores,
+        }
+    }
+
+    /// The same host with `lanes` cores of its own, for [`Self::compute`] jobs that mostly wait for the network.
+    pub fn with_lanes(&self, lanes: usize) -> Self {
+        Self { cores: lanes, free_cores: Arc::new(Semaphore::new(lanes)), ..self.clone() }
     }
 
     /// Adds the count of retries to `registry`.
@@ -76,7 +87,7 @@ impl Host {
 
     /// How many [`Self::compute`] jobs run at once.
     pub fn cores(&self) -> usize {
-        self.machine.cores
+        self.cores
     }
 
     /// A retrier for the operation `what`, which labels its log lines and its metric.
@@ -114,7 +125,7 @@ impl Host {
 
     /// Runs work that keeps a core busy, off the async workers. Jobs take turns, one for each core.
     pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let core = self.machine.free_cores.clone().acquire_owned().await;
+        let core = self.free_cores.clone().acquire_owned().await;
         self.io(move || {
             let _core = core;
             work()

@@ -18,8 +18,8 @@ mod template;
 
 use std::fmt;
 
-pub use log::{Field, LogQuery, Miner, Output, Prefilter, Runner, Survey};
-pub use metric::{Accumulator, Budget, Grid, MetricQuery, Partial, RangeQuery, Series, Shortcut};
+pub use log::{Field, LogQuery, Miner, Output, Prefilter, Projection, Runner, Sieve, Survey, Syntax};
+pub use metric::{Accumulator, Budget, Grid, MetricQuery, Partial, RangeQuery, Series, Shortcut, Verdict};
 pub use selector::{Matcher, Selector};
 pub use syntax::{MAX_QUERY_BYTES, ParseError, unquote};
 

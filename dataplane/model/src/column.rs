@@ -25,10 +25,14 @@ impl Column {
         self.ends.clear();
     }
 
-    /// Replaces the values by `rows` empty ones.
-    pub fn blank(&mut self, rows: usize) {
-        self.clear();
-        self.ends.resize(rows, 0);
+    /// How many values there are.
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// Whether there is no value.
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
     }
 
     /// The value of `row`.

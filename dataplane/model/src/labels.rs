@@ -1,9 +1,10 @@
 //! The label set that identifies a stream or a series.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Error;
 use crate::codec::{DecodeError, Put, Reader, Wire};
@@ -34,39 +35,108 @@ pub fn is_label_name(name: &str) -> bool {
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
 
-type Pair = (Box<str>, Box<str>);
+/// A length is written six bits to a byte, so that it is ASCII. This bit says that more follow.
+const MORE: u8 = 0x40;
 
 /// Pairs sorted by name, each name once. Cheap to clone.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Labels(Arc<[Pair]>);
+///
+/// They are one allocation: their count, then each name and value after its length.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Labels(Arc<str>);
+
+fn put_length(mut length: usize, out: &mut String) {
+    while length >= MORE.into() {
+        out.push(char::from(length as u8 & (MORE - 1) | MORE));
+        length >>= 6;
+    }
+    out.push(char::from(length as u8));
+}
+
+#[inline]
+fn take_length(text: &mut &str) -> usize {
+    let mut length = 0;
+    for (at, byte) in text.bytes().enumerate() {
+        length |= usize::from(byte & (MORE - 1)) << (6 * at);
+        if byte < MORE {
+            *text = &text[at + 1..];
+            break;
+        }
+    }
+    length
+}
+
+#[inline]
+fn take_text<'a>(text: &mut &'a str) -> &'a str {
+    let length = take_length(text);
+    let taken;
+    (taken, *text) = text.split_at(length);
+    taken
+}
+
+#[derive(Clone)]
+struct Pairs<'a> {
+    left: usize,
+    rest: &'a str,
+}
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = (&'a str, &'a str);
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.left = self.left.checked_sub(1)?;
+        Some((take_text(&mut self.rest), take_text(&mut self.rest)))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        (self.left, Some(self.left))
+    }
+}
+
+impl ExactSizeIterator for Pairs<'_> {}
 
 impl Labels {
     /// The labels of a stream, from a client's pairs in any order. Those with an empty value are dropped.
-    pub fn for_stream<N, V>(pairs: impl IntoIterator<Item = (N, V)>) -> Result<Self, LabelsError>
-    where
-        N: Into<Box<str>>,
-        V: Into<Box<str>>,
-    {
+    pub fn for_stream<N: AsRef<str>, V: AsRef<str>>(
+        pairs: impl IntoIterator<Item = (N, V)>,
+    ) -> Result<Self, LabelsError> {
         let mut pairs = sorted(pairs);
-        let excerpt = |name: &str| name.chars().take(64).collect();
-        if let Some((name, _)) = pairs.iter().find(|(name, _)| !is_label_name(name)) {
+        let excerpt = |name: &N| name.as_ref().chars().take(64).collect();
+        if let Some((name, _)) = pairs.iter().find(|(name, _)| !is_label_name(name.as_ref())) {
             return Err(LabelsError::BadName(excerpt(name)));
         }
-        if let Some(twins) = pairs.windows(2).find(|twins| twins[0].0 == twins[1].0) {
+        if let Some(twins) = pairs.windows(2).find(|twins| twins[0].0.as_ref() == twins[1].0.as_ref()) {
             return Err(LabelsError::Repeated(excerpt(&twins[0].0)));
         }
-        pairs.retain(|(_, value)| !value.is_empty());
-        Ok(Self(pairs.into()))
+        pairs.retain(|(_, value)| !value.as_ref().is_empty());
+        Ok(Self::of_sorted(&pairs))
+    }
+
+    fn of_sorted(pairs: &[(impl AsRef<str>, impl AsRef<str>)]) -> Self {
+        if pairs.is_empty() {
+            return Self::default();
+        }
+        let texts = || pairs.iter().flat_map(|(name, value)| [name.as_ref(), value.as_ref()]);
+        let mut out = String::with_capacity(2 + texts().map(|text| text.len() + 2).sum::<usize>());
+        put_length(pairs.len(), &mut out);
+        for text in texts() {
+            put_length(text.len(), &mut out);
+            out.push_str(text);
+        }
+        Self(out.into())
     }
 
     /// The value of `name`.
+    #[inline]
     pub fn get(&self, name: &str) -> Option<&str> {
         self.iter().find_map(|(known, value)| (known == name).then_some(value))
     }
 
     /// The pairs, by name.
+    #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&str, &str)> + Clone {
-        self.0.iter().map(|(name, value)| (&**name, &**value))
+        let mut rest = &*self.0;
+        Pairs { left: take_length(&mut rest), rest }
     }
 
     /// Equality that is instant for clones of one value.
@@ -77,13 +147,12 @@ impl Labels {
 
     /// A hash that is the same on every member.
     pub fn fingerprint(&self) -> u64 {
-        let mix = |hash, text: &str| xxh3_64_with_seed(text.as_bytes(), hash);
-        self.iter().fold(0, |hash, (name, value)| mix(mix(hash, name), value))
+        xxh3_64(self.0.as_bytes())
     }
 
     /// How many labels there are.
     pub fn len(&self) -> usize {
-        self.0.len()
+        take_length(&mut &*self.0)
     }
 
     /// Whether there is no label.
@@ -93,22 +162,35 @@ impl Labels {
 
     /// Roughly the memory that the set takes, for budgets.
     pub fn memory_bytes(&self) -> usize {
-        self.iter().map(|(name, value)| size_of::<Pair>() + name.len() + value.len()).sum()
+        if self.is_empty() { 0 } else { 2 * size_of::<usize>() + self.0.len() }
     }
 }
 
-fn sorted<N: Into<Box<str>>, V: Into<Box<str>>>(pairs: impl IntoIterator<Item = (N, V)>) -> Vec<Pair> {
-    let mut pairs: Vec<Pair> = pairs.into_iter().map(|(name, value)| (name.into(), value.into())).collect();
-    pairs.sort_by(|a, b| a.0.cmp(&b.0));
+fn sorted<N: AsRef<str>, V>(pairs: impl IntoIterator<Item = (N, V)>) -> Vec<(N, V)> {
+    let mut pairs = Vec::from_iter(pairs);
+    pairs.sort_by(|a, b| a.0.as_ref().cmp(b.0.as_ref()));
     pairs
 }
 
 /// Takes pairs as they are, without validation. Of a repeated name, the first value stays.
-impl<N: Into<Box<str>>, V: Into<Box<str>>> FromIterator<(N, V)> for Labels {
+impl<N: AsRef<str>, V: AsRef<str>> FromIterator<(N, V)> for Labels {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
         let mut pairs = sorted(pairs);
-        pairs.dedup_by(|next, kept| next.0 == kept.0);
-        if pairs.is_empty() { Self::default() } else { Self(pairs.into()) }
+        pairs.dedup_by(|next, kept| next.0.as_ref() == kept.0.as_ref());
+        Self::of_sorted(&pairs)
+    }
+}
+
+/// Pair by pair.
+impl Ord for Labels {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.iter().cmp(other.iter())
+    }
+}
+
+impl PartialOrd for Labels {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 
@@ -150,6 +232,16 @@ mod tests {
         assert_eq!(labels, Labels::from_iter([("app", "a\"\n"), ("zone", "b")]));
         assert_eq!(labels.to_string(), r#"{app="a\"\n", zone="b"}"#);
         assert_eq!(Labels::from_wire(&labels.to_wire()), Ok(labels));
+    }
+
+    #[test]
+    fn texts_of_any_length_come_back_and_sets_sort_by_their_pairs() {
+        for length in [0, 1, 31, 32, 2047, 2048, 200_000] {
+            let text = "é".repeat(length);
+            let labels = Labels::from_iter([("a", &*text), ("b", "1")]);
+            assert_eq!(labels.iter().collect::<Vec<_>>(), [("a", &*text), ("b", "1")]);
+            assert!(labels > Labels::default() && labels < Labels::from_iter([("a", "ê")]));
+        }
     }
 
     #[test]

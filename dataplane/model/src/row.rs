@@ -99,32 +99,38 @@ pub struct ScanStats {
     pub blocks_skipped: u64,
     /// Entries in what was unpacked.
     pub lines_read: u64,
-    /// Bytes of lines that were unpacked.
+    /// Bytes of the lines that were searched or unpacked.
     pub bytes_read: u64,
+    /// Bytes of the lines in the blocks that were skipped.
+    pub bytes_skipped: u64,
+    /// Requests to object storage.
+    pub bucket_requests: u64,
+    /// Bytes that those fetched.
+    pub bucket_bytes: u64,
+}
+
+impl ScanStats {
+    fn counts(&mut self) -> [&mut u64; 7] {
+        let Self { blocks_read, blocks_skipped, lines_read, bytes_read, bytes_skipped, bucket_requests, bucket_bytes } =
+            self;
+        [blocks_read, blocks_skipped, lines_read, bytes_read, bytes_skipped, bucket_requests, bucket_bytes]
+    }
 }
 
 impl AddAssign for ScanStats {
-    fn add_assign(&mut self, other: Self) {
-        self.blocks_read = self.blocks_read.saturating_add(other.blocks_read);
-        self.blocks_skipped = self.blocks_skipped.saturating_add(other.blocks_skipped);
-        self.lines_read = self.lines_read.saturating_add(other.lines_read);
-        self.bytes_read = self.bytes_read.saturating_add(other.bytes_read);
+    fn add_assign(&mut self, mut other: Self) {
+        self.counts().into_iter().zip(other.counts()).for_each(|(count, more)| *count = count.saturating_add(*more));
     }
 }
 
 impl Wire for ScanStats {
     fn put(&self, out: &mut Vec<u8>) {
-        for count in [self.blocks_read, self.blocks_skipped, self.lines_read, self.bytes_read] {
-            out.put_varint(count);
-        }
+        { *self }.counts().into_iter().for_each(|count| out.put_varint(*count));
     }
 
     fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
-        Ok(Self {
-            blocks_read: input.varint()?,
-            blocks_skipped: input.varint()?,
-            lines_read: input.varint()?,
-            bytes_read: input.varint()?,
-        })
+        let mut stats = Self::default();
+        stats.counts().into_iter().try_for_each(|count| input.varint().map(|read| *count = read))?;
+        Ok(stats)
     }
 }

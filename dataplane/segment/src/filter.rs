@@ -4,19 +4,28 @@
 //! picks; a needle's grams are picked by the same hash, so each of those must be present. A needle too short to have
 //! a picked gram rules nothing out.
 //!
+//! Nearly all distinct grams of a log come from numbers beside text, which nobody searches for. So grams are taken
+//! from the text with all hexadecimal digits made alike, and as they are only from [what may be an id](crate::id_runs).
+//!
 //! Each block has a Bloom filter that sets a gram's bits in one word. The words are stored by page, not by block: a
 //! gram selects one page, which has a few words of every block. So one small, checksummed read tests a gram against
 //! a whole part.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
+
 use logboom_model::codec::{DecodeError, Put, ensure};
 
-const GRAM_BYTES: usize = 8;
+use crate::columnar::uncut_pieces;
+use crate::id_runs::{MIN_ID_BYTES, find_id_runs, is_hex};
 
-/// Gives about one false positive in twelve for each gram; a 32-digit id has six grams.
-const BITS_PER_GRAM: usize = 6;
+const GRAM_BYTES: usize = MIN_ID_BYTES;
+
+/// Gives about one false positive in twenty for each gram; a 32-digit id has six grams.
+const BITS_PER_GRAM: usize = 7;
 
 /// Bytes of lines for each page, which makes pages of about 8 KiB.
-const LINE_BYTES_PER_PAGE: usize = 256 << 10;
+const LINE_BYTES_PER_PAGE: usize = 512 << 10;
 
 /// More grams than this rule out next to nothing more, and each costs a read.
 const MAX_GRAMS_TESTED: usize = 12;
@@ -51,10 +60,11 @@ impl Gram {
 }
 
 /// Appends the picked grams of `text`.
+#[inline]
 fn pick(text: &[u8], out: &mut Vec<Gram>) {
-    const STRIDE: usize = 256;
+    const STRIDE: usize = 32;
     let mut picked = [0u64; STRIDE];
-    for start in (0..text.len()).step_by(STRIDE) {
+    for start in (0..text.len().saturating_sub(GRAM_BYTES - 1)).step_by(STRIDE) {
         let mut count = 0;
         // No branch here: whether a gram is picked cannot be predicted.
         for gram in text[start..text.len().min(start + STRIDE + GRAM_BYTES - 1)].array_windows::<GRAM_BYTES>() {
@@ -69,14 +79,20 @@ fn pick(text: &[u8], out: &mut Vec<Gram>) {
     }
 }
 
-/// The grams to test for `needle`.
+#[inline]
+fn fold(byte: &u8) -> u8 {
+    if is_hex(*byte) { b'0' } else { *byte }
+}
+
+/// The grams to test for `needle`, those of ids first.
 pub(crate) fn grams_of(needle: &[u8]) -> Vec<Gram> {
-    let mut grams = Vec::new();
-    pick(needle, &mut grams);
-    grams.sort_unstable();
-    grams.dedup();
-    grams.truncate(MAX_GRAMS_TESTED);
-    grams
+    let (mut grams, mut runs) = (Vec::new(), Vec::new());
+    find_id_runs(needle, &mut runs);
+    runs.into_iter().for_each(|run| pick(&needle[run], &mut grams));
+    let folded: Vec<_> = needle.iter().map(fold).collect();
+    uncut_pieces(needle, |_| true).into_iter().for_each(|piece| pick(&folded[piece], &mut grams));
+    let mut seen = BTreeSet::new();
+    grams.into_iter().filter(|gram| seen.insert(*gram)).take(MAX_GRAMS_TESTED).collect()
 }
 
 /// Builds the filter of one part.
@@ -86,25 +102,29 @@ pub(crate) struct FilterWriter {
     blocks: Vec<Vec<u64>>,
     grams: Vec<Gram>,
     seen: Vec<u64>,
+    folded: Vec<u8>,
 }
 
 impl FilterWriter {
     /// For a part with so many bytes of lines.
     pub fn new(line_bytes: usize) -> Self {
         let pages = line_bytes.div_ceil(LINE_BYTES_PER_PAGE).max(1) as u32;
-        Self { pages, blocks: Vec::new(), grams: Vec::new(), seen: Vec::new() }
+        Self { pages, blocks: Vec::new(), grams: Vec::new(), seen: Vec::new(), folded: Vec::new() }
     }
 
     pub fn pages(&self) -> u32 {
         self.pages
     }
 
-    /// Adds the next block's lines, and returns how many words the block has in each page.
-    pub fn add_block(&mut self, lines: &[u8]) -> u32 {
+    /// Adds the next block, and returns how many words it has in each page. `text` is its lines, or their patterns.
+    pub fn add_block(&mut self, text: &[u8], lines: &[u8], id_runs: &[Range<usize>]) -> u32 {
         self.grams.clear();
-        pick(lines, &mut self.grams);
+        self.folded.clear();
+        self.folded.extend(text.iter().map(fold));
+        pick(&self.folded, &mut self.grams);
+        id_runs.iter().for_each(|run| pick(&lines[run.clone()], &mut self.grams));
         let per_page = (self.distinct_grams() * BITS_PER_GRAM) as f64 / 64.0 / f64::from(self.pages);
-        let words = (per_page.round() as u32).max(1);
+        let words = (per_page.ceil() as u32).max(1);
         let mut filter = vec![0; (words * self.pages) as usize];
         for gram in &self.grams {
             filter[(gram.page(self.pages) * words) as usize + gram.word(words)] |= gram.bits();
@@ -160,8 +180,9 @@ mod tests {
     }
 
     fn tester(text: &[u8]) -> impl Fn(&[u8]) -> bool + use<> {
-        let mut writer = FilterWriter::new(text.len());
-        let (words, pages, mut bytes) = (writer.add_block(text), writer.pages(), Vec::new());
+        let (mut writer, mut runs) = (FilterWriter::new(text.len()), Vec::new());
+        find_id_runs(text, &mut runs);
+        let (words, pages, mut bytes) = (writer.add_block(text, text, &runs), writer.pages(), Vec::new());
         writer.finish(&mut bytes);
         let pages_words: Vec<_> =
             bytes.chunks(page_size(words.into()) as usize).map(|page| page_words(page).unwrap().to_vec()).collect();

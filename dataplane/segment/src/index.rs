@@ -9,8 +9,8 @@ use crate::block::Columns;
 use crate::filter;
 use crate::label_index::LabelIndex;
 
-/// Lines are stored end to end. A block names its layout, so that others can live beside this one.
-const PLAIN_LAYOUT: u8 = 0;
+/// Twice what a writer puts in a block.
+const MAX_ROWS: u32 = 1 << 16;
 
 /// Consecutive rows of one stream, in order.
 #[derive(Debug, Clone)]
@@ -36,8 +36,11 @@ impl Block {
         self.runs.last().map_or(0, |run| run.rows.end as usize)
     }
 
+    pub fn line_bytes(&self) -> u64 {
+        self.runs.iter().map(|run| u64::from(run.line_bytes)).sum()
+    }
+
     fn put(&self, out: &mut Vec<u8>) {
-        out.push(PLAIN_LAYOUT);
         self.columns.put(out);
         out.put_len(self.filter_words.len());
         out.put_len(self.runs.len());
@@ -50,7 +53,6 @@ impl Block {
     }
 
     fn read(input: &mut Reader<'_>, offset: u64, first_word: usize, streams: usize) -> Result<Self, DecodeError> {
-        input.version("a block's layout", PLAIN_LAYOUT)?;
         let columns = Columns::read(input)?;
         let filter_words = first_word..first_word + input.varint32()? as usize;
         let mut end = 0u32;
@@ -60,7 +62,7 @@ impl Block {
             ensure((stream as usize) < streams && start < end, "a block has a bad run")?;
             Ok(StoredRun { stream, rows: start..end, time: Wire::read(input)?, line_bytes: input.varint32()? })
         })?;
-        ensure(end <= columns.timestamps.unpacked_size, "a block has too few timestamps")?;
+        ensure(end <= MAX_ROWS, "a block has too many rows")?;
         Ok(Self { offset, columns, filter_words, runs })
     }
 }

@@ -9,7 +9,7 @@ use logboom_model::{CHECKPOINT_LABEL, Labels};
 
 /// Whether a query with `selector` reads a stream. Agents' checkpoints are no logs, and show only when asked for.
 pub fn selects(selector: &Selector, labels: &Labels) -> bool {
-    let is_checkpoint = || labels.iter().next().is_some_and(|(name, _)| name == CHECKPOINT_LABEL);
+    let is_checkpoint = || labels.get(CHECKPOINT_LABEL).is_some();
     selector.matches(labels) && (!is_checkpoint() || sees_checkpoints(selector))
 }
 
@@ -27,6 +27,30 @@ pub(crate) struct LabelIndex {
     members: Vec<u32>,
     /// Where each stream ends in `members`.
     ends: Vec<u32>,
+}
+
+/// What a matcher makes of each value of its label.
+struct Test {
+    /// The first pair that has the label.
+    first: usize,
+    verdicts: Vec<bool>,
+    when_absent: bool,
+}
+
+/// The streams of a part that a query [`selects`].
+pub(crate) struct Selection<'a> {
+    index: &'a LabelIndex,
+    tests: Vec<Test>,
+}
+
+impl Selection<'_> {
+    pub fn has(&self, stream: usize) -> bool {
+        let pairs = self.index.members_of(stream);
+        self.tests.iter().all(|test| {
+            let verdict = |pair: &u32| test.verdicts.get((*pair as usize).wrapping_sub(test.first)).copied();
+            pairs.iter().find_map(verdict).unwrap_or(test.when_absent)
+        })
+    }
 }
 
 impl LabelIndex {
@@ -77,26 +101,22 @@ impl LabelIndex {
         pairs.map(|(name, value)| (self.slice(name), self.slice(value))).collect()
     }
 
-    /// For each stream, whether it [`selects`] it.
-    pub fn select(&self, selector: &Selector) -> Vec<bool> {
-        let is_checkpoint = |stream| {
-            self.members_of(stream)
-                .first()
-                .is_some_and(|pair| self.slice(&self.pairs[*pair as usize].0) == CHECKPOINT_LABEL)
-        };
-        let mut selected: Vec<_> =
-            (0..self.streams()).map(|stream| !is_checkpoint(stream) || sees_checkpoints(selector)).collect();
-        for matcher in selector.matchers() {
-            let first = self.pairs.partition_point(|(name, _)| self.slice(name) < matcher.name());
-            let values = self.pairs[first..].iter().take_while(|(name, _)| self.slice(name) == matcher.name());
-            let verdicts: Vec<bool> = values.map(|(_, value)| matcher.matches(self.slice(value))).collect();
-            let when_absent = matcher.matches("");
-            for (stream, selected) in selected.iter_mut().enumerate().filter(|(_, selected)| **selected) {
-                let verdict = |pair: &u32| verdicts.get((*pair as usize).wrapping_sub(first)).copied();
-                *selected = self.members_of(stream).iter().find_map(verdict).unwrap_or(when_absent);
+    /// Runs the matchers of `selector` on the values of their labels.
+    pub fn select(&self, selector: &Selector) -> Selection<'_> {
+        let test = |name: &str, matches: &dyn Fn(&str) -> bool| {
+            let first = self.pairs.partition_point(|(known, _)| self.slice(known) < name);
+            let values = self.pairs[first..].iter().take_while(|(known, _)| self.slice(known) == name);
+            Test {
+                first,
+                verdicts: values.map(|(_, value)| matches(self.slice(value))).collect(),
+                when_absent: matches(""),
             }
-        }
-        selected
+        };
+        let tests = selector.matchers().iter().map(|matcher| test(matcher.name(), &|value| matcher.matches(value)));
+        let hide_checkpoints = (!sees_checkpoints(selector)).then(|| test(CHECKPOINT_LABEL, &str::is_empty));
+        let mut tests: Vec<_> = tests.chain(hide_checkpoints).collect();
+        tests.retain(|test| !(test.verdicts.is_empty() && test.when_absent));
+        Selection { index: self, tests }
     }
 
     pub fn memory_bytes(&self) -> usize {

@@ -7,13 +7,21 @@ use logboom_host::File;
 use logboom_model::Result;
 use logboom_model::codec::{DecodeError, Put, Reader, Wire, ensure};
 
+use crate::planes::Planes;
+
 /// Higher levels cost several times the CPU and save under a tenth.
 const ZSTD_LEVEL: i32 = 1;
+
+/// Shorter matches are mostly chance: they save nothing, and slow both ways down.
+const MIN_MATCH_BYTES: u32 = 7;
+
+/// A frame's own bytes are about this many.
+const MIN_PACKED_BYTES: usize = 24;
 
 /// Above anything that the limits on a push let a writer produce; a larger stated size gets no allocation.
 const MAX_UNPACKED_BYTES: u32 = 1 << 30;
 
-/// Describes one compressed stretch. Its place follows from the sizes of those before it.
+/// Describes one stretch, which is compressed if its two sizes differ. Its place follows from the sizes of those before it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Packed {
     pub size: u32,
@@ -34,6 +42,13 @@ impl Wire for Packed {
     }
 }
 
+impl Packed {
+    /// Describes a stretch that is not compressed.
+    pub fn as_it_is(bytes: &[u8]) -> Self {
+        Self { size: bytes.len() as u32, unpacked_size: bytes.len() as u32, checksum: crc32fast::hash(bytes) }
+    }
+}
+
 /// Compresses stretches, reusing its memory.
 pub(crate) struct Packer {
     zstd: zstd::bulk::Compressor<'static>,
@@ -42,19 +57,29 @@ pub(crate) struct Packer {
 
 impl Packer {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { zstd: zstd::bulk::Compressor::new(ZSTD_LEVEL)?, packed: Vec::new() })
+        let mut zstd = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
+        zstd.include_contentsize(false)?;
+        zstd.set_parameter(zstd::zstd_safe::CParameter::MinMatch(MIN_MATCH_BYTES))?;
+        Ok(Self { zstd, packed: Vec::new() })
     }
 
-    /// Appends `bytes` to `out`, compressed. Nothing takes no room.
-    pub fn pack(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> io::Result<Packed> {
-        self.packed.clear();
-        if !bytes.is_empty() {
-            self.packed.reserve(zstd::zstd_safe::compress_bound(bytes.len()));
-            self.zstd.compress_to_buffer(bytes, &mut self.packed)?;
+    /// `bytes` compressed, which is shorter, or else as they are.
+    pub fn shrink<'a>(&'a mut self, bytes: &'a [u8]) -> io::Result<&'a [u8]> {
+        if bytes.len() < MIN_PACKED_BYTES {
+            return Ok(bytes);
         }
-        out.extend_from_slice(&self.packed);
-        let checksum = crc32fast::hash(&self.packed);
-        Ok(Packed { size: self.packed.len() as u32, unpacked_size: bytes.len() as u32, checksum })
+        self.packed.clear();
+        self.packed.reserve(zstd::zstd_safe::compress_bound(bytes.len()));
+        self.zstd.compress_to_buffer(bytes, &mut self.packed)?;
+        // A smaller gain is not worth the time of every read.
+        Ok(if self.packed.len() < bytes.len() - bytes.len() / 32 { &self.packed } else { bytes })
+    }
+
+    /// Appends `bytes` to `out`, shrunk.
+    pub fn pack(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> io::Result<Packed> {
+        let stored = self.shrink(bytes)?;
+        out.extend_from_slice(stored);
+        Ok(Packed { unpacked_size: bytes.len() as u32, ..Packed::as_it_is(stored) })
     }
 }
 
@@ -62,32 +87,45 @@ impl Packer {
 #[derive(Default)]
 pub(crate) struct Unpacker {
     zstd: zstd::bulk::Decompressor<'static>,
-    packed: Vec<u8>,
+    spare: Vec<u8>,
+    pub planes: Planes,
+    /// How many bytes it has given, which is a measure of work.
+    pub unpacked_bytes: u64,
 }
 
 impl Unpacker {
-    /// Reads the stretch at `offset` and checks it, ready for [`Self::unpack`].
-    pub fn fetch(&mut self, file: &dyn File, offset: u64, packed: Packed) -> Result<()> {
-        self.packed.resize(packed.size as usize, 0);
-        file.read_at(offset, &mut self.packed)?;
-        Ok(ensure(crc32fast::hash(&self.packed) == packed.checksum, "a checksum does not match")?)
-    }
-
-    /// Replaces `out` by what was last fetched.
-    pub fn unpack(&mut self, packed: Packed, out: &mut Vec<u8>) -> Result<(), DecodeError> {
-        out.clear();
-        if packed.size > 0 {
-            out.reserve(packed.unpacked_size as usize);
-            ensure(self.zstd.decompress_to_buffer(&self.packed, out).is_ok(), "a column does not decompress")?;
-        }
-        ensure(out.len() == packed.unpacked_size as usize, "a column has the wrong size")
-    }
-
-    /// Fetches and unpacks.
+    /// Replaces `out` by the stretch at `offset`.
     pub fn read(&mut self, file: &dyn File, offset: u64, packed: Packed, out: &mut Vec<u8>) -> Result<()> {
-        self.fetch(file, offset, packed)?;
-        Ok(self.unpack(packed, out)?)
+        let is_compressed = packed.size != packed.unpacked_size;
+        let stored = if is_compressed { &mut self.spare } else { &mut *out };
+        stored.resize(packed.size as usize, 0);
+        file.read_at(offset, stored)?;
+        ensure(crc32fast::hash(stored) == packed.checksum, "a checksum does not match")?;
+        if is_compressed {
+            decompress(&mut self.zstd, &self.spare, packed.unpacked_size as usize, out)?;
+        }
+        self.unpacked_bytes += u64::from(packed.unpacked_size);
+        Ok(())
     }
+
+    /// The `size` bytes that [`Packer::shrink`] made `stored` of.
+    pub fn expand<'a>(&'a mut self, stored: &'a [u8], size: usize) -> Result<&'a [u8], DecodeError> {
+        if stored.len() == size {
+            return Ok(stored);
+        }
+        decompress(&mut self.zstd, stored, size, &mut self.spare).map(|()| &self.spare[..])
+    }
+}
+
+fn decompress(
+    zstd: &mut zstd::bulk::Decompressor<'_>,
+    stored: &[u8],
+    size: usize,
+    out: &mut Vec<u8>,
+) -> Result<(), DecodeError> {
+    out.clear();
+    out.reserve(size);
+    ensure(zstd.decompress_to_buffer(stored, out).is_ok_and(|found| found == size), "a column does not decompress")
 }
 
 /// Passes a range of a file through `each`, a megabyte at a time, and fails if it does not have `checksum`.

@@ -8,11 +8,12 @@ use logboom_host::{File, read_range};
 use logboom_model::codec::{Reader, Wire, ensure};
 use logboom_model::{Code, Coverage, Entries, Labels, Metadata, Position, Result, Run, TimeRange, Timestamp};
 
-use crate::block::{BlockReader, Buffers, RecordIds};
+use crate::block::{BlockReader, Buffers};
 use crate::erasure::Fate;
 use crate::footer::{Footer, Part, SegmentId, Summary};
 use crate::index::Index;
 use crate::packing::{Unpacker, read_checked};
+use crate::record_ids::RecordIds;
 use crate::{Erasure, MAGIC};
 
 /// The footer's size and checksum.
@@ -37,6 +38,15 @@ impl Default for IndexCache {
         const CAPACITY_BYTES: u64 = 64 << 20;
         Self(quick_cache::sync::Cache::with_weighter(64, CAPACITY_BYTES, ByMemory))
     }
+}
+
+/// How many blocks have each layout.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Layouts {
+    /// Lines as patterns and numbers.
+    pub columnar: usize,
+    /// Lines end to end.
+    pub plain: usize,
 }
 
 /// An open segment. It can still be read after its file is removed.
@@ -92,6 +102,16 @@ impl Segment {
         self.parts.iter().filter(|(_, part)| part.arrived.end > since).map(|(_, part)| &part.coverage).collect()
     }
 
+    /// Encloses the moments at which its batches arrived.
+    pub fn arrived(&self) -> TimeRange {
+        self.parts.iter().fold(TimeRange::EMPTY, |all, (_, part)| all.hull(part.arrived))
+    }
+
+    /// Where its parts end. Opening it reads the magic, and nothing else before this.
+    pub fn footer_offset(&self) -> u64 {
+        self.parts.last().map_or(MAGIC.len() as u64, |(offset, part)| offset + u64::from(part.size))
+    }
+
     /// The memory that its entries would take unpacked.
     pub fn weight(&self) -> u64 {
         self.parts.iter().fold(0, |sum, (_, part)| sum.saturating_add(part.weight))
@@ -105,6 +125,13 @@ impl Segment {
     /// How many parts it has.
     pub fn part_count(&self) -> usize {
         self.parts.len()
+    }
+
+    /// How the blocks of one part are stored.
+    pub fn layouts(&self, at: usize) -> Result<Layouts> {
+        let index = self.read_index(at, &mut Unpacker::default())?;
+        let columnar = index.blocks.iter().filter(|block| block.columns.is_columnar()).count();
+        Ok(Layouts { columnar, plain: index.blocks.len() - columnar })
     }
 
     /// Checks every byte of one part, and returns how many that was.
@@ -180,14 +207,11 @@ impl Segment {
         at: usize,
         mut each: impl FnMut(&Run, &Entries, &RecordIds) -> Result<()>,
     ) -> Result<()> {
-        let mut buffers = Buffers::default();
+        let (mut buffers, mut entries) = (Buffers::default(), Entries::default());
         let index = self.read_index(at, &mut buffers.unpacker)?;
         for (place, block) in index.blocks.iter().enumerate() {
-            let reader = self.block(at, &index, place);
-            for load in [BlockReader::timestamps, BlockReader::ids, BlockReader::metadata, BlockReader::lines] {
-                self.checked(load(&reader, &mut buffers))?;
-            }
-            block.runs.iter().try_for_each(|run| each(&index.run(run), &buffers.entries, &buffers.ids))?;
+            self.checked(self.block(at, &index, place).entries(&mut buffers, &mut entries))?;
+            block.runs.iter().try_for_each(|run| each(&index.run(run), &entries, &buffers.ids))?;
         }
         Ok(())
     }

@@ -4,24 +4,23 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::io::{self, Write};
 
+use foldhash::HashMap;
 use logboom_model::codec::{Put, Wire};
-use logboom_model::{Batch, Coverage, Entries, Labels, Metadata, Result, Stamp, TenantId, TimeRange, Timestamp};
+use logboom_model::{
+    Batch, Coverage, Entries, Labels, Metadata, Position, Result, Stamp, TenantId, TimeRange, Timestamp,
+};
 
 use crate::MAGIC;
-use crate::block::{self, RecordIds};
+use crate::block::{BlockWriter, ENTRY_WEIGHT};
 use crate::filter::FilterWriter;
 use crate::footer::{Footer, Part, Partition};
-use crate::index::{Block, Index, StoredRun};
-use crate::packing::Packer;
+use crate::index::{Block, Index};
 
 /// A block ends at this weight. Smaller blocks compress worse; larger ones make a needle cost more to fetch.
 const BLOCK_WEIGHT: usize = 512 << 10;
 
 /// A part ends at this weight, which bounds the memory of a writer.
 pub(crate) const PART_WEIGHT: u64 = 48 << 20;
-
-/// What an entry weighs beside its bytes, so that empty lines fill a block too.
-const ENTRY_WEIGHT: usize = 16;
 
 /// An entry that waits for its part to be written.
 #[derive(Clone, Copy)]
@@ -37,7 +36,7 @@ struct Record {
 struct Pending {
     entries: Entries,
     stamps: Vec<Stamp>,
-    streams: BTreeMap<Labels, Vec<Record>>,
+    streams: HashMap<Labels, Vec<Record>>,
     coverage: Coverage,
 }
 
@@ -112,8 +111,10 @@ impl<W: Write> Writer<W> {
             return Ok(());
         }
         let mut part = PartWriter::new(&pending)?;
-        let Pending { entries, stamps, streams, .. } = &mut pending;
-        for (stream, records) in streams.values_mut().enumerate() {
+        let mut streams = Vec::from_iter(std::mem::take(&mut pending.streams));
+        streams.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let Pending { entries, stamps, .. } = &pending;
+        for (stream, (_, records)) in streams.iter_mut().enumerate() {
             records.sort_by_key(|record| {
                 (entries.timestamps[record.row as usize], &stamps[record.stamp as usize], record.index)
             });
@@ -121,7 +122,7 @@ impl<W: Write> Writer<W> {
                 part.push(stream as u32, entries, record, stamps[record.stamp as usize])?;
             }
         }
-        let (bytes, part) = part.finish(pending)?;
+        let (bytes, part) = part.finish(pending, &streams)?;
         self.parts.push(part);
         self.out.write_all(&bytes)
     }
@@ -132,12 +133,7 @@ struct PartWriter {
     bytes: Vec<u8>,
     blocks: Vec<Block>,
     filter: FilterWriter,
-    packer: Packer,
-    // The block being filled.
-    entries: Entries,
-    ids: RecordIds,
-    stamp_places: BTreeMap<Stamp, u32>,
-    runs: Vec<StoredRun>,
+    block: BlockWriter,
 }
 
 impl PartWriter {
@@ -146,62 +142,31 @@ impl PartWriter {
             bytes: Vec::with_capacity(pending.weight() as usize / 4),
             blocks: Vec::new(),
             filter: FilterWriter::new(pending.entries.lines.bytes().len()),
-            packer: Packer::new()?,
-            entries: Entries::default(),
-            ids: RecordIds::default(),
-            stamp_places: BTreeMap::new(),
-            runs: Vec::new(),
+            block: BlockWriter::new()?,
         })
     }
 
     fn push(&mut self, stream: u32, from: &Entries, record: &Record, stamp: Stamp) -> io::Result<()> {
         let row = record.row as usize;
-        let (timestamp, line) = (from.timestamps[row], from.lines.get(row));
-        if self.runs.last().is_none_or(|run| run.stream != stream) {
-            let start = self.entries.timestamps.len() as u32;
-            self.runs.push(StoredRun { stream, rows: start..start, time: TimeRange::EMPTY, line_bytes: 0 });
-        }
-        let run = self.runs.last_mut().expect("a run was just ensured");
-        run.rows.end += 1;
-        run.time.include(timestamp);
-        run.line_bytes += line.len() as u32;
-        self.entries.push(timestamp, line, Metadata(from.metadata.get(row)));
-        let place = self.place_of(stamp);
-        self.ids.rows.push((place, record.index));
-        if weight(&self.entries) >= BLOCK_WEIGHT { self.end_block() } else { Ok(()) }
-    }
-
-    fn place_of(&mut self, stamp: Stamp) -> u32 {
-        match self.ids.rows.last() {
-            Some(&(place, _)) if self.ids.stamps[place as usize] == stamp => place,
-            _ => *self.stamp_places.entry(stamp).or_insert_with(|| {
-                self.ids.stamps.push(stamp);
-                self.ids.stamps.len() as u32 - 1
-            }),
-        }
+        let position = Position { timestamp: from.timestamps[row], stamp, index: record.index };
+        self.block.push(stream, position, from.lines.get(row), from.metadata.get(row));
+        if self.block.weight() >= BLOCK_WEIGHT { self.end_block() } else { Ok(()) }
     }
 
     fn end_block(&mut self) -> io::Result<()> {
-        if self.runs.is_empty() {
-            return Ok(());
+        if self.block.weight() > 0 {
+            let first_word = self.blocks.last().map_or(0, |block| block.filter_words.end);
+            self.blocks.push(self.block.write(&mut self.filter, first_word, &mut self.bytes)?);
         }
-        let offset = self.bytes.len() as u64;
-        let columns = block::write(&self.entries, &self.ids, &self.runs, &mut self.packer, &mut self.bytes)?;
-        let first_word = self.blocks.last().map_or(0, |block| block.filter_words.end);
-        let filter_words = first_word..first_word + self.filter.add_block(self.entries.lines.bytes()) as usize;
-        self.blocks.push(Block { offset, columns, filter_words, runs: std::mem::take(&mut self.runs) });
-        self.entries.clear();
-        self.ids.clear();
-        self.stamp_places.clear();
         Ok(())
     }
 
-    fn finish(mut self, pending: Pending) -> io::Result<(Vec<u8>, Part)> {
+    fn finish(mut self, pending: Pending, streams: &[(Labels, Vec<Record>)]) -> io::Result<(Vec<u8>, Part)> {
         self.end_block()?;
-        let Self { mut bytes, blocks, filter, mut packer, .. } = self;
-        let index = Index::encode(pending.streams.keys(), &blocks, filter.pages());
+        let Self { mut bytes, blocks, filter, mut block } = self;
+        let index = Index::encode(streams.iter().map(|(labels, _)| labels), &blocks, filter.pages());
         filter.finish(&mut bytes);
-        let index = packer.pack(&index, &mut bytes)?;
+        let index = block.packer().pack(&index, &mut bytes)?;
         let part = Part {
             size: u32::try_from(bytes.len()).map_err(io::Error::other)?,
             checksum: crc32fast::hash(&bytes),

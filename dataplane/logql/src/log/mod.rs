@@ -14,6 +14,7 @@ mod pattern;
 mod pipeline;
 mod predicate;
 mod prefilter;
+mod projection;
 mod screen;
 mod stage;
 mod survey;
@@ -35,6 +36,7 @@ pub(crate) use pattern::Pattern;
 pub(crate) use pipeline::{Pipeline, Plan};
 pub(crate) use predicate::{Comparison, Predicate};
 pub use prefilter::Prefilter;
+pub use projection::{Projection, Sieve, Syntax};
 pub(crate) use stage::{LabelChoice, Needs, Stage};
 pub use survey::{Field, Survey};
 

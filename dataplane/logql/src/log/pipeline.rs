@@ -1,6 +1,6 @@
 //! Plans and runs a pipeline. A plan changes what a line costs, never what becomes of it.
 
-use logboom_model::{Metadata, Timestamp};
+use logboom_model::{Labels, Metadata, Timestamp};
 
 use super::extractor::{Scratch, Sink};
 use super::screen::Screen;
@@ -37,6 +37,11 @@ impl Plan {
         &self.needs
     }
 
+    /// Those after the line filters.
+    pub(crate) fn stages(&self) -> &[Stage] {
+        &self.stages
+    }
+
     /// Whether [`Pipeline::run`] treats all entries with one stream and metadata alike, and keeps their lines.
     pub(crate) fn sees_only_labels(&self) -> bool {
         self.stages.iter().all(Stage::sees_only_labels)
@@ -57,6 +62,17 @@ pub(crate) struct Pipeline {
 impl Pipeline {
     pub(crate) fn new(plan: Plan) -> Self {
         Self { plan, fields: Fields::default(), scratch: Scratch::default(), rewritten: Vec::new(), draft: Vec::new() }
+    }
+
+    /// Names the stream of the entries that follow, and says whether it differs from the last in a label that matters.
+    pub(crate) fn set_stream(&mut self, labels: &Labels) -> bool {
+        let last = self.fields.stream();
+        let differs = match &self.plan.needs {
+            Needs::All => !last.same_as(labels),
+            Needs::Only(names) => names.iter().any(|name| last.get(name) != labels.get(name)),
+        };
+        self.fields.set_stream(labels);
+        differs
     }
 
     /// The first half of the work: whether the raw line passes its filters.

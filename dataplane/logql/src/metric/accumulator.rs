@@ -11,6 +11,13 @@ use crate::log::{ERROR_DETAILS, Failure, Fields, Needs, Pipeline, Plan};
 /// Metadata such as a level takes few values, so a short list finds the series of most entries.
 const REMEMBERED_METADATA: usize = 8;
 
+/// What an entry adds, and to which series, for the accumulator that judged it.
+#[derive(Debug, Clone, Copy)]
+pub struct Verdict {
+    series: u32,
+    value: f64,
+}
+
 /// Counts the entries of one stream after another, in any order. It does not apply the selector.
 #[derive(Debug)]
 pub struct Accumulator {
@@ -50,18 +57,18 @@ impl Accumulator {
         }
     }
 
-    /// Names the stream of the entries that follow.
-    pub fn set_stream(&mut self, labels: &Labels) {
-        if self.pipeline.fields.stream().same_as(labels) {
-            return;
+    /// Names the stream of the entries that follow, and says whether they may count otherwise than the last one's.
+    pub fn set_stream(&mut self, labels: &Labels) -> bool {
+        let differs = self.pipeline.set_stream(labels);
+        if differs {
+            self.ignores_metadata = match self.query.plan.needs() {
+                Needs::All => false,
+                Needs::Only(names) => names.iter().all(|name| labels.get(name).is_some()),
+            };
+            self.plain_series = None;
+            self.metadata_series.clear();
         }
-        self.pipeline.fields.set_stream(labels);
-        self.ignores_metadata = match self.query.plan.needs() {
-            Needs::All => false,
-            Needs::Only(names) => names.iter().all(|name| labels.get(name).is_some()),
-        };
-        self.plain_series = None;
-        self.metadata_series.clear();
+        differs
     }
 
     /// Whether the current stream's entries count the same without their metadata.
@@ -69,9 +76,27 @@ impl Accumulator {
         self.ignores_metadata
     }
 
-    /// Whether an entry counts the same at every moment of `range`.
-    pub fn same_bucket(&self, range: TimeRange) -> bool {
-        self.last_bucket.moments.encloses(range) || self.windows.bucket(range.start).moments.encloses(range)
+    /// Whether a label of this name can matter.
+    pub fn needs(&self, name: &str) -> bool {
+        self.query.plan.needs().includes(name)
+    }
+
+    /// Whether entries have values, whose exact times may matter.
+    pub fn takes_samples(&self) -> bool {
+        self.query.spec.unwrap.is_some()
+    }
+
+    /// The moments that lie in the same windows as `timestamp`.
+    #[inline]
+    pub fn moments_like(&mut self, timestamp: Timestamp) -> TimeRange {
+        self.bucket(timestamp);
+        self.last_bucket.moments
+    }
+
+    /// Whether `timestamp` lies in any window.
+    #[inline]
+    pub fn counts_at(&mut self, timestamp: Timestamp) -> bool {
+        self.bucket(timestamp).is_some()
     }
 
     /// Runs the pipeline on an entry and counts it. Fails if that exceeds the budget, or leaves an `__error__`.
@@ -79,23 +104,31 @@ impl Accumulator {
         let Some(bucket) = self.bucket(timestamp).filter(|_| self.pipeline.admits(line)) else { return Ok(()) };
         let metadata = if self.ignores_metadata { Metadata::default() } else { metadata };
         let found = if self.series_follows_labels {
-            self.series_of(metadata)?.map(|series| (series, self.amount(1, line.len() as u64)))
+            self.series_of(metadata)?.map(|series| Verdict { series, value: self.amount(1, line.len() as u64) })
         } else {
             self.sample(timestamp, line, metadata)?
         };
-        found.map_or(Ok(()), |(series, value)| self.count(series, bucket, Sample { time: timestamp, value }))
+        found.map_or(Ok(()), |verdict| {
+            self.count(verdict.series, bucket, Sample { time: timestamp, value: verdict.value })
+        })
     }
 
-    /// Counts entries of one bucket that satisfy the prefilter and have no metadata that matters. Only for a query
-    /// with a [`RangeQuery::shortcut`].
-    #[inline]
-    pub fn add_counted(&mut self, timestamp: Timestamp, entries: u64, line_bytes: u64) -> Result<()> {
-        self.add_counted_with(timestamp, entries, line_bytes, Metadata::default())
+    /// What becomes of entries that satisfy the prefilter and have this projected line. Only for a query with a
+    /// [`RangeQuery::projection`].
+    pub fn judge(&mut self, line: &[u8], metadata: Metadata<'_>) -> Result<Option<Verdict>> {
+        self.sample(Timestamp::default(), line, metadata)
     }
 
-    /// As [`Self::add_counted`], for entries that all have this metadata.
+    /// Counts an entry that has been judged.
     #[inline]
-    pub fn add_counted_with(
+    pub fn add_judged(&mut self, time: Timestamp, Verdict { series, value }: Verdict) -> Result<()> {
+        self.bucket(time).map_or(Ok(()), |bucket| self.count(series, bucket, Sample { time, value }))
+    }
+
+    /// Counts entries of one bucket that satisfy the prefilter and have the same metadata, as far as that matters.
+    /// Only for a query with a [`RangeQuery::shortcut`].
+    #[inline]
+    pub fn add_counted(
         &mut self,
         timestamp: Timestamp,
         entries: u64,
@@ -146,7 +179,7 @@ impl Accumulator {
     }
 
     fn learn_series(&mut self, metadata: Metadata<'_>, is_plain: bool) -> Result<Option<u32>> {
-        let series = self.sample(Timestamp::default(), &[], metadata)?.map(|(series, _)| series);
+        let series = self.sample(Timestamp::default(), &[], metadata)?.map(|verdict| verdict.series);
         if is_plain {
             self.plain_series = Some(series);
         } else if self.metadata_series.len() < REMEMBERED_METADATA {
@@ -156,7 +189,7 @@ impl Accumulator {
     }
 
     /// The series and the value of an entry, unless the pipeline rejects it.
-    fn sample(&mut self, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) -> Result<Option<(u32, f64)>> {
+    fn sample(&mut self, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) -> Result<Option<Verdict>> {
         let Some(line_bytes) = self.pipeline.run(timestamp, line, metadata).map(<[u8]>::len) else { return Ok(None) };
         let value = match &self.query.spec.unwrap {
             Some(unwrap) => unwrapped(unwrap, &mut self.pipeline.fields),
@@ -181,7 +214,7 @@ impl Accumulator {
             self.key.put_prefixed(name.as_bytes());
             self.key.put_prefixed(value.as_bytes());
         }
-        Ok(Some((self.partial.series_index(&self.key), value)))
+        Ok(Some(Verdict { series: self.partial.series_index(&self.key), value }))
     }
 }
 

@@ -132,7 +132,13 @@ impl Windows {
     /// Of the edges at `first`, `first + step` and so on: how many are at or before `time`, the latest of those, and
     /// the next one.
     fn edges(&self, first: i128, time: i128) -> (u32, i128, i128) {
-        let passed = if time < first { 0 } else { ((time - first) / self.step + 1).min(self.count) };
+        let steps = match (u64::try_from(time - first), u64::try_from(self.step)) {
+            _ if time < first => -1,
+            // Several times faster than dividing in 128 bits.
+            (Ok(elapsed), Ok(step)) => (elapsed / step).into(),
+            _ => (time - first) / self.step,
+        };
+        let passed = (steps + 1).min(self.count);
         let next = first + passed * self.step;
         let latest = if passed == 0 { i128::MIN } else { next - self.step };
         (passed as u32, latest, if passed == self.count { i128::MAX } else { next })

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use logboom_model::{Error, Labels, Result, Timestamp};
 
-pub use accumulator::Accumulator;
+pub use accumulator::{Accumulator, Verdict};
 pub(crate) use aggregate::{Aggregation, Aggregator};
 pub(crate) use binary::{Binary, Matching, Operator, Side};
 pub(crate) use expr::{Expr, Grouping, LabelReplace};

@@ -79,11 +79,12 @@ impl Partial {
         index
     }
 
-    /// Adds a sample and gives the index of its cell. With the right `guess` at that, no lookup is needed.
+    /// Adds a sample and gives the index of its cell. If that is `guess` or the next, no lookup is needed.
     #[inline]
     pub(super) fn add(&mut self, place: Place, guess: usize, function: RangeFunction, sample: Sample) -> usize {
-        let guessed = self.cells.get_index(guess).is_some_and(|(known, _)| *known == place);
-        let Some(index) = (if guessed { Some(guess) } else { self.cells.get_index_of(&place) }) else {
+        let guessed =
+            [guess, guess + 1].into_iter().find(|at| self.cells.get_index(*at).is_some_and(|it| *it.0 == place));
+        let Some(index) = guessed.or_else(|| self.cells.get_index_of(&place)) else {
             return self.insert(place, Cell::new(function, sample));
         };
         let cell = &mut self.cells[index];

@@ -7,10 +7,10 @@ use logboom_model::TimeRange;
 
 use super::grid::Windows;
 use super::{Accumulator, Aggregation, Aggregator, Budget, Grid, Grouping, Window};
-use crate::LogQuery;
 use crate::log::{ERROR, Needs, Plan, Predicate, Stage};
 use crate::quantity::Quantity;
 use crate::syntax::spelled;
+use crate::{LogQuery, Projection};
 
 spelled! {
     RangeFunction {
@@ -130,8 +130,6 @@ impl fmt::Display for RangeSpec {
 pub struct Shortcut {
     /// Whether the lengths of lines matter.
     pub needs_bytes: bool,
-    /// Whether metadata can matter. It may still not for a stream: see [`Accumulator::ignores_metadata`].
-    pub needs_metadata: bool,
 }
 
 /// A leaf of a metric query: the part that needs a scan.
@@ -178,10 +176,14 @@ impl RangeQuery {
     /// Present if only entries or their bytes are counted, and the prefilter's clauses are all that is asked of a
     /// line. Stages that work on labels alone, such as `drop`, do not stand in the way.
     pub fn shortcut(&self) -> Option<Shortcut> {
-        (self.series_follows_labels() && self.log().prefilter().covers_line_filters()).then(|| Shortcut {
-            needs_bytes: self.spec.function.counts_bytes(),
-            needs_metadata: !self.plan.needs().is_empty(),
-        })
+        (self.series_follows_labels() && self.log().prefilter().covers_line_filters())
+            .then(|| Shortcut { needs_bytes: self.spec.function.counts_bytes() })
+    }
+
+    /// Present if the prefilter's clauses, and some fields, are all that is asked of a line.
+    pub fn projection(&self) -> Option<Projection> {
+        let enough = self.log().prefilter().covers_line_filters() && !self.spec.function.counts_bytes();
+        Projection::of(&self.plan).filter(|_| enough)
     }
 
     /// Whether stream and metadata alone decide the series of a line that passes the line filters.

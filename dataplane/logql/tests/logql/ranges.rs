@@ -134,16 +134,16 @@ fn an_extreme_value_leaves_with_its_window() {
 
 #[test]
 fn shortcuts_are_offered_when_lines_need_not_be_seen() {
-    let shortcut = |needs_bytes, needs_metadata| Some(Shortcut { needs_bytes, needs_metadata });
+    let shortcut = |needs_bytes| Some(Shortcut { needs_bytes });
     for (query, want, ignores_metadata) in [
-        ("count_over_time(X[1m])", shortcut(false, true), false),
-        ("sum(rate(X |= `a` |~ `b|c` [1m]))", shortcut(false, false), true),
-        ("sum(bytes_rate(X |= `` |~ `.*` [1m]))", shortcut(true, false), true),
-        ("sum(count_over_time(X | json | logfmt | drop __error__ [1m]))", shortcut(false, false), true),
-        ("sum by (a) (count_over_time(X[1m]))", shortcut(false, true), true),
-        ("sum by (a, level) (count_over_time(X | drop __error__[1m]))", shortcut(false, true), false),
-        ("sum(count_over_time(X | level=`warn` [1m]))", shortcut(false, true), false),
-        ("absent_over_time(X[1m])", shortcut(false, false), true),
+        ("count_over_time(X[1m])", shortcut(false), false),
+        ("sum(rate(X |= `a` |~ `b|c` [1m]))", shortcut(false), true),
+        ("sum(bytes_rate(X |= `` |~ `.*` [1m]))", shortcut(true), true),
+        ("sum(count_over_time(X | json | logfmt | drop __error__ [1m]))", shortcut(false), true),
+        ("sum by (a) (count_over_time(X[1m]))", shortcut(false), true),
+        ("sum by (a, level) (count_over_time(X | drop __error__[1m]))", shortcut(false), false),
+        ("sum(count_over_time(X | level=`warn` [1m]))", shortcut(false), false),
+        ("absent_over_time(X[1m])", shortcut(false), true),
         ("sum(rate(X != `a` [1m]))", None, true),
         ("sum(rate(X |~ `a.b` [1m]))", None, true),
         ("sum(bytes_rate(X | decolorize [1m]))", None, true),
@@ -166,11 +166,12 @@ fn buckets_end_where_any_window_opens_or_closes() {
     let (query, grid) = (metric(r#"rate({a="x"}[15s])"#), grid(20, 40, 10));
     let after = |start: i64, end: i64| TimeRange::new(Timestamp(start * SECOND + 1), Timestamp(end * SECOND + 1));
     assert_eq!(query.ranges()[0].span(&grid), after(5, 40));
-    let accumulator = query.ranges()[0].accumulator(&grid, AMPLE);
+    let mut accumulator = query.ranges()[0].accumulator(&grid, AMPLE);
     for (start, end, want) in
         [(5, 15, true), (5, 16, false), (15, 20, true), (19, 21, false), (4, 6, false), (30, 40, true)]
     {
-        assert_eq!(accumulator.same_bucket(after(start, end)), want, "({start}, {end}]");
+        let range = after(start, end);
+        assert_eq!(accumulator.moments_like(range.start).encloses(range), want, "({start}, {end}]");
     }
 }
 

@@ -169,13 +169,13 @@ fn scan(rng: &mut Rng, range: &RangeQuery, grid: &Grid, entries: &[Entry]) -> Pa
             continue;
         };
         let run = TimeRange::new(Timestamp(entry.time.0 - rng.i64(0..3) * SECOND), entry.time.next());
-        let time = if accumulator.same_bucket(run) { run.start } else { entry.time };
+        let time = if accumulator.moments_like(run.start).encloses(run) { run.start } else { entry.time };
         let bytes = if shortcut.needs_bytes { entry.line.len() as u64 } else { 0 };
-        if !shortcut.needs_metadata || accumulator.ignores_metadata() {
-            accumulator.add_counted(time, 1, bytes).unwrap();
-        } else {
-            accumulator.add_counted_with(time, 1, bytes, pairs.as_metadata()).unwrap();
-        }
+        let matters =
+            !accumulator.ignores_metadata() && pairs.as_metadata().iter().any(|(name, _)| accumulator.needs(name));
+        accumulator
+            .add_counted(time, 1, bytes, if matters { pairs.as_metadata() } else { Default::default() })
+            .unwrap();
     }
     accumulator.finish()
 }

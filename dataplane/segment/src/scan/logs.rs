@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use logboom_logql::{LogQuery, Runner};
+use logboom_logql::{LogQuery, Output, Runner, Sieve};
 use logboom_model::codec::{DecodeError, Put, Reader, Wire};
 use logboom_model::{Direction, Entries, Metadata, Position, Result, Row, Run, ScanStats, Stamp, TimeRange};
 use parking_lot::Mutex;
 
 use super::Scan;
+use super::memo::Memo;
 use super::queue::Sink;
-use super::rows::{Need, Rows};
+use super::rows::{Need, Rows, by_run};
 use super::search::Search;
 
 /// A worker hands over its rows once they take this much, and learns how far the page now reaches.
@@ -121,6 +122,7 @@ struct LogSink {
     range: TimeRange,
     best: Arc<Mutex<Best>>,
     runner: Runner,
+    sieve: Option<Sieve>,
     found: Vec<usize>,
     rows: Vec<Row>,
 }
@@ -131,6 +133,49 @@ impl LogSink {
         self.rows.drain(..).for_each(|row| best.offer(row));
         Window::new(self.range, &best.paging, best.cutoff)
     }
+
+    /// Removes the rows whose columns show that a label filter rejects them, so that their lines are never rebuilt.
+    fn sift(&mut self, runs: &[Run], rows: &mut Rows<'_>, found: &mut Vec<usize>) -> Result<()> {
+        let Some(sieve) = &mut self.sieve else { return Ok(()) };
+        if found.is_empty() || !rows.classify(sieve.projection(), found)? {
+            return Ok(());
+        }
+        let (mut passed, mut verdicts) = (Vec::new(), Memo::default());
+        for (run, found) in by_run(runs, found) {
+            if sieve.set_stream(&run.labels) {
+                verdicts.forget();
+            }
+            for &row in found {
+                let class = rows.class_of(row);
+                let judge = || rows.projected(row).map(|(line, metadata)| sieve.passes(line, metadata));
+                passed.extend(verdicts.get_or_learn(class, judge)?.then_some(row));
+            }
+        }
+        *found = passed;
+        Ok(())
+    }
+
+    fn take_run(&mut self, run: &Run, found: &[usize], rows: &mut Rows<'_>) -> Result<()> {
+        let (mut window, mut bytes) = (self.hand_over(), 0);
+        self.runner.set_stream(&run.labels);
+        for at in 0..found.len() {
+            let row = found[if window.direction == Direction::Forward { at } else { found.len() - 1 - at }];
+            let position = rows.position(row);
+            if !window.has(&position) {
+                continue;
+            }
+            let (line, metadata) = rows.entry(row)?;
+            let Some(output) = self.runner.process(position.timestamp, line, metadata) else { continue };
+            let row = row_of(output, position);
+            bytes += row.memory_bytes();
+            self.rows.push(row);
+            if bytes >= HAND_OVER_BYTES {
+                (window, bytes) = (self.hand_over(), 0);
+            }
+        }
+        self.hand_over();
+        Ok(())
+    }
 }
 
 impl Sink for LogSink {
@@ -140,56 +185,41 @@ impl Sink for LogSink {
     }
 
     fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()> {
-        let mut window = self.hand_over();
-        for run in runs {
-            if !run.time.overlaps(window.range) {
-                continue;
-            }
-            if !search.is_empty() {
-                rows.load(&[Need::Lines])?;
-            }
-            search.find(&rows.entries().lines, run.rows.clone(), &mut self.found);
-            if !self.found.is_empty() {
-                rows.load(&[Need::Timestamps])?;
-                self.found.retain(|row| window.range.contains(rows.entries().timestamps[*row]));
-            }
-            if self.found.is_empty() {
-                continue;
-            }
-            rows.load(&[Need::Ids, Need::Metadata, Need::Lines])?;
-            if window.direction == Direction::Backward {
-                self.found.reverse();
-            }
-            self.runner.set_stream(&run.labels);
-            let mut bytes = 0;
-            for at in 0..self.found.len() {
-                let (row, position) = (self.found[at], rows.position(self.found[at]));
-                if !window.has(&position) || !rows.counts(row) {
-                    continue;
-                }
-                let Some(row) = process(&mut self.runner, rows.entries(), row, position) else { continue };
-                bytes += row.memory_bytes();
-                self.rows.push(row);
-                if bytes >= HAND_OVER_BYTES {
-                    (window, bytes) = (self.hand_over(), 0);
-                }
-            }
-            window = self.hand_over();
+        let window = self.hand_over();
+        let runs: Vec<_> = runs.iter().filter(|run| run.time.overlaps(window.range)).cloned().collect();
+        let mut found = std::mem::take(&mut self.found);
+        rows.find(search, &runs, &mut found)?;
+        if !found.is_empty() && !runs.iter().all(|run| window.range.encloses(run.time)) {
+            rows.load(&[Need::Timestamps])?;
+            found.retain(|row| window.range.contains(rows.timestamps()[*row]));
         }
+        rows.unmask(&mut found)?;
+        self.sift(&runs, rows, &mut found)?;
+        if !found.is_empty() {
+            rows.load(&[Need::Timestamps, Need::Ids, Need::Metadata, Need::Lines])?;
+            by_run(&runs, &found).try_for_each(|(run, found)| self.take_run(run, found, rows))?;
+        }
+        self.found = found;
         Ok(())
     }
 }
 
-fn process(runner: &mut Runner, entries: &Entries, row: usize, position: Position) -> Option<Row> {
-    let output = runner.process(position.timestamp, entries.lines.get(row), Metadata(entries.metadata.get(row)))?;
-    Some(Row { position, stream: output.stream, metadata: output.metadata, parsed: output.parsed, line: output.line })
+fn row_of(output: Output, position: Position) -> Row {
+    Row { position, stream: output.stream, metadata: output.metadata, parsed: output.parsed, line: output.line }
 }
 
 /// Finds one page of a log query's rows.
 pub async fn logs(scan: Scan, query: &LogQuery, paging: Paging) -> Result<(Page, ScanStats)> {
     let best = Arc::new(Mutex::new(Best { paging, rows: BTreeMap::new(), bytes: 0, cutoff: None }));
     let range = scan.range;
-    let sink = || LogSink { range, best: best.clone(), runner: query.runner(), found: Vec::new(), rows: Vec::new() };
+    let sink = || LogSink {
+        range,
+        best: best.clone(),
+        runner: query.runner(),
+        sieve: query.sieve(),
+        found: Vec::new(),
+        rows: Vec::new(),
+    };
     let (_, stats) =
         scan.run(vec![query.selector().clone()], Search::new(query.prefilter()), paging.direction, sink).await?;
     let mut best = best.lock();
@@ -210,11 +240,14 @@ pub fn match_batch<'a>(
 ) {
     let (search, mut runner, mut found) = (Search::new(query.prefilter()), query.runner(), Vec::new());
     for run in runs {
+        found.clear();
         search.find(&entries.lines, run.rows.clone(), &mut found);
         runner.set_stream(&run.labels);
         for &row in &found {
             let position = Position { timestamp: entries.timestamps[row], stamp, index: row as u32 };
-            if process(&mut runner, entries, row, position).is_some_and(|row| !each(row)) {
+            let output =
+                runner.process(position.timestamp, entries.lines.get(row), Metadata(entries.metadata.get(row)));
+            if output.is_some_and(|output| !each(row_of(output, position))) {
                 return;
             }
         }

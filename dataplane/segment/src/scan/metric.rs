@@ -1,69 +1,144 @@
-//! Metric queries: feeds entries to an accumulator, and counts from the index wherever that gives the same answer.
+//! Metric queries: feeds an accumulator, in the cheapest way that gives the same answer as feeding it every line.
+//!
+//! From cheap to dear: the index has the count; the rows are counted by time and metadata; the pipeline runs once for
+//! each class of rows; it runs on each line.
 
-use logboom_logql::{Accumulator, Budget, Grid, Partial, RangeQuery, Shortcut};
-use logboom_model::{Direction, Metadata, Result, Run, ScanStats, TimeRange};
+use logboom_logql::{Accumulator, Budget, Grid, Partial, Projection, RangeQuery, Shortcut, Verdict};
+use logboom_model::{Direction, Metadata, Result, Run, ScanStats, TimeRange, Timestamp};
 
 use super::Scan;
+use super::memo::Memo;
 use super::queue::Sink;
-use super::rows::{Need, Rows};
+use super::rows::{Need, Rows, by_run};
 use super::search::Search;
 
 struct MetricSink {
     range: TimeRange,
     accumulator: Accumulator,
     shortcut: Option<Shortcut>,
+    projection: Option<Projection>,
     found: Vec<usize>,
+    /// By class.
+    verdicts: Memo<Option<Verdict>>,
+    /// Entries and their bytes, by the id of their metadata. All are 0 between buckets.
+    tallies: Vec<(u64, u64)>,
 }
 
 impl MetricSink {
-    fn take_run(&mut self, run: &Run, search: &Search, rows: &mut Rows<'_>) -> Result<()> {
+    /// Begins a run, and says whether its rows' metadata must be read.
+    fn enter(&mut self, run: &Run, rows: &mut Rows<'_>) -> Result<bool> {
         self.accumulator.set_stream(&run.labels);
-        let masked = rows.is_masked();
+        Ok(!self.accumulator.ignores_metadata() && rows.has_metadata(|name| self.accumulator.needs(name))?)
+    }
 
-        let (shortcut, reads_metadata) = (
-            self.shortcut,
-            self.shortcut.is_none_or(|shortcut| shortcut.needs_metadata)
-                && rows.may_have_metadata()
-                && !self.accumulator.ignores_metadata(),
-        );
-        let all_alike =
-            !masked && !reads_metadata && self.range.encloses(run.time) && self.accumulator.same_bucket(run.time);
-        if shortcut.is_some() && all_alike && search.is_empty() {
-            return self.accumulator.add_counted(run.time.start, run.rows.len() as u64, run.line_bytes);
-        }
+    /// Whether an entry counts the same at every moment of a run.
+    fn is_timeless(&mut self, run: &Run) -> bool {
+        self.range.encloses(run.time) && self.accumulator.moments_like(run.time.start).encloses(run.time)
+    }
 
-        let needs_lines = shortcut.is_none_or(|shortcut| shortcut.needs_bytes);
-        if needs_lines || !search.is_empty() {
-            rows.load(&[Need::Lines])?;
+    /// Counts a run from the index, if that can be done.
+    fn count_whole(&mut self, run: &Run, rows: &mut Rows<'_>) -> Result<bool> {
+        let can = self.is_timeless(run) && !self.enter(run, rows)?;
+        if can {
+            self.accumulator.add_counted(run.time.start, run.rows.len() as u64, run.line_bytes, Metadata::default())?;
         }
-        search.find(&rows.entries().lines, run.rows.clone(), &mut self.found);
-        if self.found.is_empty() {
-            return Ok(());
-        }
-        if all_alike && !needs_lines {
-            return self.accumulator.add_counted(run.time.start, self.found.len() as u64, 0);
-        }
+        Ok(can)
+    }
 
+    fn count(&mut self, run: &Run, mut found: &[usize], needs_bytes: bool, rows: &mut Rows<'_>) -> Result<()> {
+        let by_metadata = self.enter(run, rows)?;
+        rows.load(if by_metadata { &[Need::Metadata] } else { &[] })?;
+        rows.load(if needs_bytes { &[Need::Lengths] } else { &[] })?;
+        if self.is_timeless(run) {
+            return self.count_bucket(run.time.start, found, by_metadata, needs_bytes, rows);
+        }
         rows.load(&[Need::Timestamps])?;
-        if masked {
-            rows.load(&[Need::Ids])?;
-            self.found.retain(|row| rows.counts(*row));
-        }
-        if reads_metadata {
-            rows.load(&[Need::Metadata])?;
-        }
-        let entries = rows.entries();
-        for &row in &self.found {
-            let timestamp = entries.timestamps[row];
-            if !self.range.contains(timestamp) {
+        let timestamps = rows.timestamps();
+        while let [first, others @ ..] = found {
+            let time = timestamps[*first];
+            if !self.range.contains(time) {
+                found = others;
                 continue;
             }
-            let line = if needs_lines { entries.lines.get(row) } else { &[] };
-            let metadata = if reads_metadata { entries.metadata.get(row) } else { &[] };
-            match shortcut {
-                Some(_) if metadata.is_empty() => self.accumulator.add_counted(timestamp, 1, line.len() as u64)?,
-                Some(_) => self.accumulator.add_counted_with(timestamp, 1, line.len() as u64, Metadata(metadata))?,
-                None => self.accumulator.add(timestamp, line, Metadata(metadata))?,
+            let moments = self.accumulator.moments_like(time).intersection(self.range);
+            let is_past = |time: &Timestamp| *time >= moments.end || *time < moments.start;
+            let span = &timestamps[*first..run.rows.end];
+            let length = span.iter().skip(1).position(is_past).map_or(span.len(), |others| others + 1);
+            let has_all = found.get(length - 1) == Some(&(first + length - 1));
+            let alike = if has_all { length } else { found.partition_point(|row| *row < first + length) };
+            self.count_bucket(time, &found[..alike], by_metadata, needs_bytes, rows)?;
+            found = &found[alike..];
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn count_bucket(
+        &mut self,
+        time: Timestamp,
+        found: &[usize],
+        by_metadata: bool,
+        needs_bytes: bool,
+        rows: &Rows<'_>,
+    ) -> Result<()> {
+        let length = |row: &usize| if needs_bytes { rows.lengths()[*row] } else { 0 };
+        if !by_metadata {
+            let bytes = if needs_bytes { found.iter().map(length).sum() } else { 0 };
+            return self.accumulator.add_counted(time, found.len() as u64, bytes, Metadata::default());
+        }
+        let ids = rows.metadata_ids();
+        self.tallies.resize(self.tallies.len().max(ids.len()), (0, 0));
+        for row in found {
+            let (entries, bytes) = &mut self.tallies[ids[*row] as usize];
+            (*entries, *bytes) = (*entries + 1, *bytes + length(row));
+        }
+        let mut left = found.len() as u64;
+        for id in found.iter().map(|row| ids[*row]) {
+            let (entries, bytes) = std::mem::take(&mut self.tallies[id as usize]);
+            if entries > 0 {
+                self.accumulator.add_counted(time, entries, bytes, rows.metadata(id))?;
+                left -= entries;
+            }
+            if left == 0 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_classes(&mut self, run: &Run, found: &[usize], rows: &mut Rows<'_>) -> Result<()> {
+        if self.accumulator.set_stream(&run.labels) {
+            self.verdicts.forget();
+        }
+        let is_timeless = self.is_timeless(run);
+        if is_timeless && !self.accumulator.counts_at(run.time.start) {
+            return Ok(());
+        }
+        let needs_time = !is_timeless || self.accumulator.takes_samples();
+        rows.load(if needs_time { &[Need::Timestamps] } else { &[] })?;
+        for &row in found {
+            let time = if needs_time { rows.timestamps()[row] } else { run.time.start };
+            if !(is_timeless || self.range.contains(time) && self.accumulator.counts_at(time)) {
+                continue;
+            }
+            let class = rows.class_of(row);
+            let judge = || rows.projected(row).and_then(|(line, metadata)| self.accumulator.judge(line, metadata));
+            if let Some(verdict) = self.verdicts.get_or_learn(class, judge)? {
+                self.accumulator.add_judged(time, verdict)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_lines(&mut self, run: &Run, found: &[usize], rows: &mut Rows<'_>) -> Result<()> {
+        let by_metadata = self.enter(run, rows)?;
+        rows.load(if by_metadata { &[Need::Metadata] } else { &[] })?;
+        rows.load(&[Need::Timestamps, Need::Lines])?;
+        for &row in found {
+            let timestamp = rows.timestamps()[row];
+            if self.range.contains(timestamp) {
+                let (line, metadata) = rows.entry(row)?;
+                self.accumulator.add(timestamp, line, metadata)?;
             }
         }
         Ok(())
@@ -76,7 +151,29 @@ impl Sink for MetricSink {
     }
 
     fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()> {
-        runs.iter().try_for_each(|run| self.take_run(run, search, rows))
+        let (mut found, mut left) = (std::mem::take(&mut self.found), Vec::with_capacity(runs.len()));
+        let counts_all = self.shortcut.is_some() && search.is_empty() && !rows.is_masked();
+        for run in runs {
+            if !(counts_all && self.count_whole(run, rows)?) {
+                left.push(run.clone());
+            }
+        }
+        rows.find(search, &left, &mut found)?;
+        rows.unmask(&mut found)?;
+        let classified = match &self.projection {
+            Some(projection) if !found.is_empty() => rows.classify(projection, &found)?,
+            _ => false,
+        };
+        self.verdicts.forget();
+        for (run, found) in by_run(&left, &found) {
+            match self.shortcut {
+                Some(shortcut) => self.count(run, found, shortcut.needs_bytes, rows)?,
+                None if classified => self.add_classes(run, found, rows)?,
+                None => self.add_lines(run, found, rows)?,
+            }
+        }
+        self.found = found;
+        Ok(())
     }
 }
 
@@ -87,7 +184,10 @@ pub async fn metric(scan: Scan, query: &RangeQuery, grid: &Grid, budget: Budget)
         range,
         accumulator: query.accumulator(grid, budget),
         shortcut: query.shortcut(),
+        projection: query.projection(),
         found: Vec::new(),
+        verdicts: Memo::default(),
+        tallies: Vec::new(),
     };
     let (sinks, stats) =
         scan.run(vec![log.selector().clone()], Search::new(log.prefilter()), Direction::Forward, sink).await?;

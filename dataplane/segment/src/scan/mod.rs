@@ -6,6 +6,7 @@
 
 mod batches;
 mod logs;
+mod memo;
 mod metric;
 mod piece;
 mod queue;

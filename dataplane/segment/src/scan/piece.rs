@@ -11,7 +11,7 @@ use super::rows::{Rows, Source};
 use super::search::{Literal, Search};
 use super::{Batches, Witness, selects};
 use crate::block::Buffers;
-use crate::index::Index;
+use crate::index::{Index, StoredRun};
 use crate::{Erasure, IndexCache, Segment, filter};
 
 /// What decides whether a part, a block or a run is looked at.
@@ -131,35 +131,39 @@ impl PartRead {
             return Ok(Vec::new());
         }
         let index = self.segment.index(self.part, &self.cache, &mut buffers.unpacker)?;
-        let selected: Vec<_> = question.selectors.iter().map(|selector| index.labels.select(selector)).collect();
-        let runs_of = |block: usize| -> Vec<usize> {
-            let runs = index.blocks[block].runs.iter().enumerate().filter(|(_, run)| run.time.overlaps(range));
-            runs.filter(|(_, run)| selected.iter().any(|streams| streams[run.stream as usize]))
-                .map(|(at, _)| at)
-                .collect()
-        };
-        let mut blocks: Vec<_> = (0..index.blocks.len()).map(|at| (at, runs_of(at))).collect();
-        blocks.retain(|(_, runs)| !runs.is_empty());
-
-        let candidates = blocks.len();
+        // The filter goes first: it costs a few reads for the part, and a selector some time for each stream.
+        let in_range = |at: &usize| index.blocks[*at].runs.iter().any(|run| run.time.overlaps(range));
+        let candidates: Vec<_> = (0..index.blocks.len()).filter(in_range).collect();
+        let mut blocks = candidates.clone();
         for clause in &question.search.clauses {
             let mut passed = vec![false; index.blocks.len()];
             for literal in clause {
-                let open = blocks.iter().map(|(at, _)| *at).filter(|at| !passed[*at]).collect();
+                let open = blocks.iter().copied().filter(|at| !passed[*at]).collect();
                 self.segment
                     .checked(self.may_contain(&index, literal, open))?
                     .into_iter()
                     .for_each(|at| passed[at] = true);
             }
-            blocks.retain(|(at, _)| passed[*at]);
+            blocks.retain(|at| passed[*at]);
         }
-        stats.blocks_skipped += (candidates - blocks.len()) as u64;
+        for skipped in candidates.iter().filter(|at| blocks.binary_search(at).is_err()) {
+            stats.blocks_skipped += 1;
+            stats.bytes_skipped += index.blocks[*skipped].line_bytes();
+        }
+        if blocks.is_empty() {
+            return Ok(Vec::new());
+        }
 
-        let piece = |(block, runs): (usize, Vec<usize>)| {
-            let time = runs.iter().fold(TimeRange::EMPTY, |all, at| all.hull(index.blocks[block].runs[*at].time));
-            Piece { time, kind: Kind::Block { part: self.clone(), index: index.clone(), block, runs } }
+        let selections: Vec<_> = question.selectors.iter().map(|selector| index.labels.select(selector)).collect();
+        let piece = |block: usize| {
+            let stored = &index.blocks[block].runs;
+            let is_read =
+                |run: &StoredRun| run.time.overlaps(range) && selections.iter().any(|it| it.has(run.stream as usize));
+            let runs: Vec<_> = (0..stored.len()).filter(|at| is_read(&stored[*at])).collect();
+            let time = runs.iter().map(|at| stored[*at].time).reduce(TimeRange::hull)?;
+            Some(Piece { time, kind: Kind::Block { part: self.clone(), index: index.clone(), block, runs } })
         };
-        Ok(blocks.into_iter().map(piece).collect())
+        Ok(blocks.into_iter().filter_map(piece).collect())
     }
 
     /// Those of `blocks` whose filters have every gram of `literal`.

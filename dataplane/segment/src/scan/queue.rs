@@ -19,10 +19,10 @@ use crate::Erasure;
 use crate::block::Buffers;
 
 /// A turn ends after unpacking about this much: a few milliseconds, against microseconds to start the next.
-const TURN_BYTES: u64 = 4 << 20;
+const TURN_BYTES: u64 = 2 << 20;
 
 /// What looking at a piece counts for in a turn, even if nothing of it is unpacked.
-const PIECE_BYTES: u64 = 32 << 10;
+const PIECE_BYTES: u64 = 16 << 10;
 
 /// Takes the rows of a scan. Each worker has its own.
 pub(crate) trait Sink: Send + 'static {
@@ -146,13 +146,13 @@ impl Queue {
             if !piece.time.overlaps(worker.sink.range()) {
                 continue;
             }
-            let before = worker.stats.bytes_read;
+            let before = worker.buffers.work_bytes();
             let smaller = piece.visit(&self.question, &mut worker.sink, &mut worker.buffers, &mut worker.stats)?;
             if !smaller.is_empty() {
                 self.add(smaller);
                 self.changed.raise();
             }
-            spent += PIECE_BYTES + worker.stats.bytes_read - before;
+            spent += PIECE_BYTES + worker.buffers.work_bytes() - before;
         }
         Ok(())
     }

@@ -64,7 +64,7 @@ impl Sink for SeriesSink {
             }
             if rows.has_erased() || (!self.range.contains(run.time.start) && !self.range.contains(run.time.last())) {
                 rows.load(&[Need::Timestamps])?;
-                let shows = |row: usize| self.range.contains(rows.entries().timestamps[row]) && !rows.is_erased(row);
+                let shows = |row: usize| self.range.contains(rows.timestamps()[row]) && !rows.is_erased(row);
                 if !run.rows.clone().any(shows) {
                     continue;
                 }

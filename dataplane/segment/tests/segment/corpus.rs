@@ -41,6 +41,20 @@ pub struct Corpus {
 impl Corpus {
     /// All on one day, within 100 seconds, with many equal timestamps. `padding` makes some lines long.
     pub fn random(random: &mut fastrand::Rng, batches: u64, padding: usize) -> Self {
+        Self::of_lines(random, batches, |random| {
+            let mut line: Vec<u8> =
+                (0..random.u8(..4)).flat_map(|_| WORDS[random.usize(..WORDS.len())]).copied().collect();
+            line.extend(vec![b'.'; padding * random.usize(..2)]);
+            line
+        })
+    }
+
+    /// The same, with lines from `any_line`.
+    pub fn of_lines(
+        random: &mut fastrand::Rng,
+        batches: u64,
+        any_line: impl Fn(&mut fastrand::Rng) -> Vec<u8>,
+    ) -> Self {
         let mut corpus = Self::default();
         for sequence in 0..batches {
             let stamp = Stamp {
@@ -51,9 +65,7 @@ impl Corpus {
             for index in 0..random.u32(1..40) {
                 let labels = [("app", ["a", "b", "c"][random.usize(..3)]), ("zone", ["", "x"][random.usize(..2)])];
                 let (labels, timestamp) = (Labels::for_stream(labels).unwrap(), Timestamp(random.i64(0..100) * SECOND));
-                let mut line: Vec<u8> =
-                    (0..random.u8(..4)).flat_map(|_| WORDS[random.usize(..WORDS.len())]).copied().collect();
-                line.extend(vec![b'.'; padding * random.usize(..2)]);
+                let line = any_line(random);
                 let mut metadata = MetadataBuf::default();
                 if with_metadata && random.bool() {
                     metadata.set("level", ["info", "warn"][random.usize(..2)]);

@@ -13,6 +13,12 @@ fn small_segment() -> Vec<u8> {
     segment_bytes(&Corpus::random(&mut fastrand::Rng::with_seed(3), 3, 0).batches)
 }
 
+fn columnar_segment() -> Vec<u8> {
+    let line =
+        |random: &mut fastrand::Rng| format!("[{}] upstream timed out while reading", random.u8(..)).into_bytes();
+    segment_bytes(&Corpus::of_lines(&mut fastrand::Rng::with_seed(3), 3, line).batches)
+}
+
 async fn search(segment: &Arc<Segment>, salvage: bool) -> Result<Vec<Row>> {
     let query = LogQuery::parse(r#"{app=~".+"} |= "upstream timed out while reading""#).unwrap();
     let paging = Paging { direction: Direction::Forward, after: None, limit: 1000, max_bytes: 1 << 20 };
@@ -32,7 +38,13 @@ fn with_footer(bytes: &[u8], change: impl FnOnce(&mut [u8])) -> Vec<u8> {
 
 #[tokio::test(start_paused = true)]
 async fn every_byte_is_under_a_checksum_that_a_query_and_a_scrub_both_test() {
-    let bytes = small_segment();
+    for (bytes, columnar) in [(small_segment(), 0), (columnar_segment(), 1)] {
+        assert_eq!(open(&bytes).unwrap().layouts(0).unwrap().columnar, columnar);
+        flip_each_byte(bytes).await;
+    }
+}
+
+async fn flip_each_byte(bytes: Vec<u8>) {
     let want = search(&open(&bytes).unwrap(), false).await.unwrap();
     assert!(!want.is_empty());
     for at in 0..bytes.len() {

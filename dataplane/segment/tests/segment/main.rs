@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod columns;
 mod corpus;
 mod damage;
 mod scan;

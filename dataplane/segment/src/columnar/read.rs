@@ -1,0 +1,198 @@
+//! Opens the lines of a columnar block, and unpacks each column when it is first needed.
+
+use std::ops::Range;
+
+use logboom_host::File;
+use logboom_model::codec::{DecodeError, Reader, Wire, ensure};
+use logboom_model::{Column, Result};
+
+use super::lanes::Numbers;
+use super::split::Kind;
+use super::{MAX_COLUMNS, MAX_LINE_BYTES};
+use crate::numbers;
+use crate::packing::{Packed, Unpacker};
+
+/// Where a block's columns are read from.
+pub(crate) struct Body<'a> {
+    pub file: &'a dyn File,
+    pub offset: u64,
+    pub unpacker: &'a mut Unpacker,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Unpacked {
+    #[default]
+    Nothing,
+    Ids,
+    Numbers,
+}
+
+#[derive(Default)]
+pub(super) struct ColumnReader {
+    pub kind: Kind,
+    /// In the directory.
+    head: Range<usize>,
+    tail: Range<usize>,
+    /// Its own among the block's.
+    pub patterns: Range<usize>,
+    offset: u64,
+    packed: Packed,
+    unpacked: Unpacked,
+    /// The stored lanes.
+    bytes: Vec<u8>,
+    /// Each row's pattern among this column's, or their count if the row lacks the column.
+    pub ids: Vec<u64>,
+    pub numbers: Numbers,
+}
+
+/// The lines of one block after another.
+#[derive(Default)]
+pub(crate) struct LineReader {
+    directory: Vec<u8>,
+    /// The first `used` belong to this block.
+    columns: Vec<ColumnReader>,
+    used: usize,
+    pub(super) patterns: Column,
+    pub(super) shapes: Column,
+    pub(super) shape_of_row: Vec<u64>,
+}
+
+impl LineReader {
+    /// Reads the directory at `offset`.
+    pub fn open(
+        &mut self,
+        file: &dyn File,
+        offset: u64,
+        packed: Packed,
+        rows: usize,
+        unpacker: &mut Unpacker,
+    ) -> Result<()> {
+        unpacker.read(file, offset, packed, &mut self.directory)?;
+        let mut input = Reader::new(&self.directory);
+        self.used = input.count()?;
+        ensure(self.used <= MAX_COLUMNS, "a block has too many columns")?;
+        self.columns.resize_with(self.columns.len().max(self.used), ColumnReader::default);
+        let place = |input: &mut Reader<'_>| -> Result<_, DecodeError> {
+            let length = input.prefixed()?.len();
+            let end = self.directory.len() - input.rest().len();
+            Ok(end - length..end)
+        };
+        let (mut patterns, mut offset) = (0, 0);
+        for column in &mut self.columns[..self.used] {
+            let kind = [Kind::Text, Kind::Member, Kind::Pair].get(usize::from(input.byte()?));
+            column.kind = *kind.ok_or(DecodeError::Malformed("a column is of an unknown kind"))?;
+            (column.head, column.tail) = (place(&mut input)?, place(&mut input)?);
+            column.patterns = patterns..patterns + input.count()?;
+            (column.offset, column.packed) = (offset, Packed::read(&mut input)?);
+            ensure(
+                column.packed.size.max(column.packed.unpacked_size) as usize <= 16 * MAX_LINE_BYTES,
+                "a column is too large",
+            )?;
+            column.unpacked = Unpacked::Nothing;
+            (patterns, offset) = (column.patterns.end, offset + u64::from(column.packed.size));
+        }
+        self.shapes.clear();
+        for _ in 0..input.count()? {
+            let shape = input.prefixed()?;
+            let known = shape.len() <= self.used && shape.iter().all(|column| usize::from(*column) < self.used);
+            ensure(known, "a shape names an unknown column")?;
+            self.shapes.push(shape);
+        }
+        numbers::read_ids(&mut input, rows, self.shapes.len(), unpacker, &mut self.shape_of_row)?;
+        self.patterns.load(patterns, &mut input, |size, bytes| {
+            ensure(size <= MAX_LINE_BYTES, "a block's patterns are too large")?;
+            self.directory[self.directory.len().saturating_sub(size)..].clone_into(bytes);
+            Ok(())
+        })?;
+        Ok(())
+    }
+
+    pub(super) fn columns(&self) -> &[ColumnReader] {
+        &self.columns[..self.used]
+    }
+
+    /// What stands before and after the value of each fragment in a column.
+    pub(super) fn heading(&self, column: usize) -> (&[u8], &[u8]) {
+        let ColumnReader { head, tail, .. } = &self.columns[column];
+        (&self.directory[head.clone()], &self.directory[tail.clone()])
+    }
+
+    pub(super) fn column_mut(&mut self, column: usize) -> &mut ColumnReader {
+        &mut self.columns[column]
+    }
+
+    /// Appends the line of `row`.
+    pub fn put_line(&mut self, row: usize, body: &mut Body<'_>, out: &mut Vec<u8>) -> Result<()> {
+        let shape = self.shape_of_row[row] as usize;
+        for at in self.shapes.span(shape..shape + 1) {
+            let column = self.shapes.bytes()[at].into();
+            self.unpack_numbers(column, body)?;
+            self.put_fragment(column, row, out);
+        }
+        Ok(())
+    }
+
+    /// Replaces `lengths` by that of each line. This needs no numbers.
+    pub fn lengths(&mut self, body: &mut Body<'_>, lengths: &mut Vec<u64>) -> Result<()> {
+        lengths.clear();
+        lengths.resize(self.shape_of_row.len(), 0);
+        for column in 0..self.used {
+            self.unpack_ids(column, body)?;
+            let ColumnReader { patterns, ids, .. } = &self.columns[column];
+            let sizes: Vec<_> = patterns.clone().map(|at| self.patterns.get(at).len() as u64).chain([0]).collect();
+            lengths.iter_mut().zip(ids).for_each(|(length, id)| *length += sizes[*id as usize]);
+        }
+        Ok(())
+    }
+
+    /// Appends the fragment that `row` has in a column whose numbers are unpacked.
+    #[inline]
+    pub(super) fn put_fragment(&mut self, column: usize, row: usize, out: &mut Vec<u8>) {
+        let ColumnReader { patterns, ids, numbers, .. } = &mut self.columns[column];
+        let pattern = patterns.start + ids[row] as usize;
+        let place = self.patterns.span(pattern..pattern + 1);
+        numbers.fill(ids, row, &self.patterns.bytes()[place.start..], place.len(), out);
+    }
+
+    pub(super) fn unpack_ids(&mut self, at: usize, body: &mut Body<'_>) -> Result<()> {
+        let column = &mut self.columns[at];
+        if column.unpacked >= Unpacked::Ids {
+            return Ok(());
+        }
+        let has: Vec<_> = (0..self.shapes.len()).map(|shape| self.shapes.get(shape).contains(&(at as u8))).collect();
+        let (rows, distinct) = (self.shape_of_row.len(), column.patterns.len());
+        let count = match has.contains(&false) {
+            true => self.shape_of_row.iter().filter(|shape| has[**shape as usize]).count(),
+            false => rows,
+        };
+        body.unpacker.read(body.file, body.offset + column.offset, column.packed, &mut column.bytes)?;
+        let mut input = Reader::new(&column.bytes);
+        numbers::read_ids(&mut input, count, distinct, body.unpacker, &mut column.ids)?;
+        let read = column.bytes.len() - input.rest().len();
+        column.bytes.drain(..read);
+        if count < rows {
+            column.ids.resize(rows, 0);
+            let mut next = count;
+            for (row, shape) in self.shape_of_row.iter().enumerate().rev() {
+                next -= usize::from(has[*shape as usize]);
+                column.ids[row] = if has[*shape as usize] { column.ids[next] } else { distinct as u64 };
+            }
+        }
+        column.unpacked = Unpacked::Ids;
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn unpack_numbers(&mut self, at: usize, body: &mut Body<'_>) -> Result<()> {
+        if self.columns[at].unpacked == Unpacked::Numbers { Ok(()) } else { self.unpack_lanes(at, body) }
+    }
+
+    fn unpack_lanes(&mut self, at: usize, body: &mut Body<'_>) -> Result<()> {
+        self.unpack_ids(at, body)?;
+        let column = &mut self.columns[at];
+        let patterns = column.patterns.clone().map(|pattern| self.patterns.get(pattern));
+        column.numbers.load(&column.bytes, patterns, column.ids.len(), body.unpacker)?;
+        column.unpacked = Unpacked::Numbers;
+        Ok(())
+    }
+}
