@@ -1,7 +1,11 @@
-//! Loki's read routes, in the shapes that Grafana and `logcli` depend on.
+//! Loki's read routes, in the shapes that Grafana, Logs Drilldown and `logcli` depend on.
 
+mod about;
+mod detected;
 mod encode;
+mod index;
 mod listing;
+mod patterns;
 mod query;
 mod tail;
 
@@ -30,6 +34,16 @@ pub fn reads() -> Routes {
         .read("/loki/api/v1/labels", get(listing::names).post(listing::names))
         .read("/loki/api/v1/label/{name}/values", get(listing::values).post(listing::values))
         .read("/loki/api/v1/series", get(listing::series).post(listing::series))
+        .read("/loki/api/v1/index/stats", get(index::stats).post(index::stats))
+        .read("/loki/api/v1/index/volume", get(index::volume).post(index::volume))
+        .read("/loki/api/v1/index/volume_range", get(index::volume_range).post(index::volume_range))
+        .read("/loki/api/v1/detected_labels", get(detected::labels).post(detected::labels))
+        .read("/loki/api/v1/detected_fields", get(detected::fields).post(detected::fields))
+        .read("/loki/api/v1/detected_field/{name}/values", get(detected::values).post(detected::values))
+        .read("/loki/api/v1/patterns", get(patterns::list).post(patterns::list))
+        .read("/loki/api/v1/format_query", get(about::format_query).post(about::format_query))
+        .read("/loki/api/v1/drilldown-limits", get(about::limits))
+        .read("/loki/api/v1/status/buildinfo", get(about::build))
         .read("/loki/api/v1/tail", get(tail::open))
 }
 

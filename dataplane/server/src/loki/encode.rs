@@ -7,11 +7,13 @@ use std::time::Duration;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, header};
 use logboom_logql::Series;
-use logboom_model::{Labels, Row, Timestamp};
+use logboom_model::{Labels, Row, ScanStats, Timestamp};
+use serde_json::{Value, json};
 
 use crate::json::{Json, line_text};
 use crate::pages::Effort;
 use crate::request::header_lists;
+use crate::row_format::scan_stats;
 
 /// Where an entry's metadata and parsed labels go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,6 +76,7 @@ pub fn result(found: &Found, effort: &Effort, took: Duration) -> Response {
             Found::Scalar(time, value) => point(out.raw(r#""scalar","result":"#), *time, *value),
         }
         summary(out.raw(r#","stats":{"summary":"#), effort, entries, took);
+        scanned(out.raw(","), effort.stats);
         out.raw("}}");
     })
 }
@@ -86,7 +89,16 @@ pub fn success(effort: &Effort, data: impl FnOnce(&mut Vec<u8>)) -> Response {
         out.raw(r#","warnings":"#).strings([warning]);
     }
     out.raw("}\n");
-    effort.mark(([(header::CONTENT_TYPE, "application/json; charset=utf-8")], out).into_response())
+    json(effort, out)
+}
+
+/// The answer of a route that has no envelope.
+pub fn bare(effort: &Effort, body: &Value) -> Response {
+    json(effort, format!("{body}\n").into_bytes())
+}
+
+fn json(effort: &Effort, body: Vec<u8>) -> Response {
+    effort.mark(([(header::CONTENT_TYPE, "application/json; charset=utf-8")], body).into_response())
 }
 
 /// An array of streams, sorted by labels. Each keeps the order of `rows`.
@@ -137,6 +149,16 @@ fn summary(out: &mut Vec<u8>, effort: &Effort, entries: usize, took: Duration) {
     out.raw(&format!(r#"{{"bytesProcessedPerSecond":{},"linesProcessedPerSecond":{},"#, rate(bytes), rate(lines)));
     out.raw(&format!(r#""totalBytesProcessed":{bytes},"totalLinesProcessed":{lines},"#));
     out.raw(&format!(r#""execTime":{seconds},"totalEntriesReturned":{entries}}}"#));
+}
+
+/// What the scan read and skipped: in Loki's terms, where a block is a chunk, and then in Logboom's own.
+fn scanned(out: &mut Vec<u8>, stats: ScanStats) {
+    let store = json!({
+        "totalChunksRef": stats.blocks_read + stats.blocks_skipped,
+        "totalChunksDownloaded": stats.blocks_read,
+        "chunk": {"decompressedBytes": stats.bytes_read, "decompressedLines": stats.lines_read},
+    });
+    out.raw(&format!(r#""querier":{{"store":{store}}},"scan":{}"#, scan_stats(stats)));
 }
 
 #[cfg(test)]

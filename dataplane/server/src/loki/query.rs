@@ -11,6 +11,7 @@ use super::encode::{self, Found, Shape};
 use super::{DEFAULT_LIMIT, DEFAULT_SINCE, respond, time_range};
 use crate::failure::Reply;
 use crate::pages::{Effort, Pages};
+use crate::params::Params;
 use crate::request::Read;
 
 /// Without a step, a range has about this many points.
@@ -38,20 +39,13 @@ pub async fn range(read: Read) -> Reply {
     let params = &read.params;
     let query = logboom_logql::parse(params.required("query")?)?;
     let range = time_range(&read, DEFAULT_SINCE)?;
-    let step = match params.duration("step")? {
-        Some(Duration::ZERO) => return Err(Error::invalid("parameter step must be above 0").into()),
-        Some(step) => step,
-        None => Duration::from_secs((range.end.since(range.start).as_secs() / DEFAULT_POINTS).max(1)),
-    };
+    let step = step(params, range)?;
     let limit = params.count("limit", 1)?.unwrap_or(DEFAULT_LIMIT);
     let direction = params.direction()?.unwrap_or(Direction::Backward);
     let (found, effort) = match query {
         Query::Log(query) => {
-            let timeout = read.member.settings().limits.query_timeout;
-            let late =
-                |_| Error::new(Code::Timeout, format!("the query ran longer than limits.queryTimeout ({timeout})"));
             let entries = entries(&read, query, Paging { range, direction, limit, after: None });
-            let (rows, effort) = tokio::time::timeout(timeout.0, entries).await.map_err(late)??;
+            let (rows, effort) = within_timeout(&read, entries).await?;
             (Found::Streams(rows, Shape::asked_by(&read.headers)), effort)
         }
         Query::Metric(query) => {
@@ -65,8 +59,24 @@ pub async fn range(read: Read) -> Reply {
     Ok(answer(&read, found, effort, began).await)
 }
 
+/// The parameter `step`, or one that suits `range`.
+pub fn step(params: &Params, range: TimeRange) -> Result<Duration> {
+    match params.duration("step")? {
+        Some(Duration::ZERO) => Err(Error::invalid("parameter step must be above 0")),
+        Some(step) => Ok(step),
+        None => Ok(Duration::from_secs((range.end.since(range.start).as_secs() / DEFAULT_POINTS).max(1))),
+    }
+}
+
+/// Holds work that makes several queries to the timeout of one.
+pub async fn within_timeout<T>(read: &Read, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let timeout = read.member.settings().limits.query_timeout;
+    let late = |_| Error::new(Code::Timeout, format!("the query ran longer than limits.queryTimeout ({timeout})"));
+    tokio::time::timeout(timeout.0, work).await.map_err(late)?
+}
+
 /// Widens a range to multiples of `step`, so that the points of a chart stay put when it is refreshed.
-fn align(range: TimeRange, step: Duration) -> TimeRange {
+pub fn align(range: TimeRange, step: Duration) -> TimeRange {
     let step = i64::try_from(step.as_nanos()).unwrap_or(i64::MAX);
     let start = range.start.0.saturating_sub(range.start.0.rem_euclid(step));
     let end = range.end.0.saturating_add((step - range.end.0.rem_euclid(step)) % step);
@@ -74,7 +84,7 @@ fn align(range: TimeRange, step: Duration) -> TimeRange {
 }
 
 /// Reads up to the limit. With the parameter `interval`, entries closer than that to the last one kept are skipped.
-async fn entries(read: &Read, query: LogQuery, mut paging: Paging) -> Result<(Vec<Row>, Effort)> {
+pub async fn entries(read: &Read, query: LogQuery, mut paging: Paging) -> Result<(Vec<Row>, Effort)> {
     let interval = read.params.duration("interval")?.unwrap_or_default().as_nanos();
     let max_memory = read.member.settings().limits.max_query_memory;
     let limit = paging.limit;
@@ -100,7 +110,7 @@ async fn entries(read: &Read, query: LogQuery, mut paging: Paging) -> Result<(Ve
     Ok((rows, pages.effort))
 }
 
-async fn answer(read: &Read, found: Found, effort: Effort, began: Instant) -> Response {
+pub async fn answer(read: &Read, found: Found, effort: Effort, began: Instant) -> Response {
     let items = match &found {
         Found::Streams(rows, _) => rows.len(),
         Found::Matrix(all) | Found::Vector(all) => all.iter().map(|series| series.points.len()).sum(),
