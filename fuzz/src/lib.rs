@@ -12,9 +12,11 @@ pub mod label_set;
 pub mod logql;
 pub mod loki_json;
 pub mod loki_protobuf;
+pub mod otlp;
 pub mod partial;
 mod samples;
 pub mod segment;
+pub mod syslog;
 pub mod wire;
 
 use std::fs;

@@ -36,6 +36,7 @@ pub async fn serve(flags: Serve) -> Result<()> {
     let starting = Member::start_alone(process.host.clone(), disks, settings, &mut registry);
     let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
     let member = Arc::new(member.with_context(|| format!("cannot open {}", flags.data_dir.display()))?);
+    process.server.open_listeners(member.clone(), address.ip()).await?;
     process.open(&member, registry);
     // A closed standard output is no reason not to serve.
     _ = greet(address, &flags.data_dir);
@@ -59,6 +60,7 @@ pub async fn join(role: Role, flags: Join) -> Result<()> {
     );
 
     let (http, grpc) = (listen_as(&entry.http).await?, listen_as(&entry.grpc).await?);
+    let address = http.local_addr()?;
     let mut process = Process::start(http, &settings)?;
     let mut registry = Registry::default();
     let (host, disk, transport) =
@@ -67,6 +69,10 @@ pub async fn join(role: Role, flags: Join) -> Result<()> {
     let Some(member) = process.signals.unless_told(starting).await else { return Ok(()) };
     let member = Arc::new(member.with_context(|| format!("cannot open {}", data_dir.display()))?);
     member.serve_grpc(grpc, process.certificates.clone());
+    if role == Role::Ingester {
+        // The cluster needs its ingester more than one of its ports, so a failure is only logged, at the next try.
+        _ = process.server.open_listeners(member.clone(), address.ip()).await;
+    }
     process.open(&member, registry);
     let version = env!("CARGO_PKG_VERSION");
     tracing::info!(name = entry.name, %role, http = entry.http, grpc = entry.grpc, version, "ready");

@@ -4,15 +4,21 @@
 //! some over, so the caller discards them all.
 
 mod compression;
+mod frames;
 mod json;
 mod label_set;
+mod message;
+mod otlp;
 mod protobuf;
+mod syslog;
 
 use logboom_model::{Error, Labels, MetadataBuf, Result, Timestamp};
 
 pub use self::compression::{Encoding, Unpacked, unsnap};
+pub use self::frames::{Framer, Messages};
 pub use self::json::loki_json;
 pub use self::label_set::label_set;
+pub use self::otlp::{otlp, otlp_json_to_protobuf};
 pub use self::protobuf::loki_protobuf;
 
 /// Far above what a stream may have. It only keeps one hostile label set from taking much memory.

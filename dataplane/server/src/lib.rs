@@ -16,14 +16,17 @@ mod metrics;
 mod native;
 mod node;
 mod oklog;
+mod otlp;
 mod pages;
 mod params;
+mod ports;
 mod probes;
 mod push;
 mod request;
 mod row_format;
 mod upload;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,6 +63,15 @@ impl Server {
         self.node.open(member, registry);
     }
 
+    /// Opens the ports of the settings' `listeners` on `address`, and from now on follows those settings. A port that
+    /// cannot be opened is reported, and tried again.
+    pub async fn open_listeners(&self, member: Arc<Member>, address: IpAddr) -> logboom_model::Result<()> {
+        let mut ports = ports::Ports::new(self.node.clone(), member, address);
+        let outcome = ports.review().await;
+        self.node.tasks.spawn(ports.follow());
+        outcome
+    }
+
     /// Stops accepting, ends streams and exports, and waits a while for the other requests to finish.
     pub async fn stop(self) {
         self.node.stopping.cancel();
@@ -75,6 +87,7 @@ fn routes() -> Routes {
         .merge(access::routes())
         .merge(admin::routes())
         .merge(loki::reads())
+        .merge(otlp::routes())
         .write("/loki/api/v1/push", post(push::loki))
         .write("/api/v1/push", post(push::plain))
         .read("/api/v1/query", get(native::query).post(native::query))

@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tower::Layer;
 
 use crate::access::{Connection, Protocol};
@@ -33,13 +34,26 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Serves `routes` on `listener` until the node stops.
 pub async fn accept(listener: TcpListener, routes: Router, node: Arc<Node>) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let (tasks, stopping) = (node.tasks.clone(), node.stopping.clone());
+    accept_each(listener, MAX_CONNECTIONS, tasks, stopping, move |socket| admit(socket, routes.clone(), node.clone()))
+        .await;
+}
+
+/// Gives each connection to `serve`, in a task of its own and at most `limit` at once, until `closing`.
+pub async fn accept_each<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    limit: usize,
+    tasks: TaskTracker,
+    closing: CancellationToken,
+    serve: impl Fn(TcpStream) -> F,
+) {
+    let slots = Arc::new(Semaphore::new(limit));
     let accepting = async {
         while let Ok(slot) = slots.clone().acquire_owned().await {
             match listener.accept().await.and_then(|(socket, _)| tune(&socket).map(|()| socket)) {
                 Ok(socket) => {
-                    let connection = admit(socket, routes.clone(), node.clone());
-                    node.tasks.spawn(async move {
+                    let connection = serve(socket);
+                    tasks.spawn(async move {
                         connection.await;
                         drop(slot);
                     });
@@ -51,7 +65,7 @@ pub async fn accept(listener: TcpListener, routes: Router, node: Arc<Node>) {
             }
         }
     };
-    node.stopping.run_until_cancelled(accepting).await;
+    closing.run_until_cancelled(accepting).await;
 }
 
 fn tune(socket: &TcpStream) -> std::io::Result<()> {

@@ -23,7 +23,8 @@ pub async fn index() -> &'static str {
 POST /api/v1/push?label=job=demo    store plain lines
 GET  /api/v1/query?query=LOGQL      stored lines, as NDJSON
 GET  /api/v1/stream?query=LOGQL     new lines, as NDJSON or server-sent events
-     /loki/api/v1/                  push, query, query_range, labels, label/NAME/values, series, tail
+     /loki/api/v1/                  push, query, query_range, labels, series, tail and the rest of Loki's API
+POST /v1/logs, /otlp/v1/logs        OpenTelemetry's logs
 GET  /store/query, /store/stream    OK Log's routes
      /admin/v1/                     status, flush, read-only, drain, activate, shutdown, import
 GET  /ready, /healthz, /metrics

@@ -13,7 +13,7 @@ use logboom_member::{Admitted, Member, Written};
 use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, Timestamp};
 
 use crate::access::Permit;
-use crate::decode::{self, Encoding, Unpacked};
+use crate::decode::{self, Encoding, Messages, Unpacked};
 use crate::failure::Reply;
 use crate::node::{Node, Shared};
 use crate::params::Params;
@@ -26,20 +26,26 @@ const INLINE_BYTES: usize = 32 << 10;
 /// Decoding holds the unpacked body, the entries taken from it, and the batch that they are compressed into.
 const MEMORY_PER_BYTE: usize = 3;
 
+/// Each OTLP record gets the attributes of its resource, so the entries are larger than the body.
+const LIKELY_OTLP_GROWTH: usize = 2;
+
 /// A stream takes far more memory than its few bytes in a body, so the size of a body does not bound it.
 const MAX_STREAMS: usize = 1 << 18;
 
-enum Format {
+/// What a body is, once its encoding is undone.
+pub enum Format {
     Json,
     Protobuf,
     Lines(Labels, Timestamp),
+    Otlp { is_json: bool, now: Timestamp },
+    Messages(Messages),
 }
 
 /// `POST /loki/api/v1/push`
 pub async fn loki(node: Shared, permit: Permit, request: Request) -> Reply<Response> {
     let (request, body) = request.into_parts();
     let format = if has_media_type(&request.headers, "application/json") { Format::Json } else { Format::Protobuf };
-    store(&node, permit, &request.headers, format, Upload::new(body)).await
+    answer(&node, permit, &request.headers, format, Upload::new(body)).await
 }
 
 /// `POST /api/v1/push?label=name=value`
@@ -47,7 +53,7 @@ pub async fn plain(node: Shared, permit: Permit, request: Request) -> Reply<Resp
     let (request, body) = request.into_parts();
     let upload = Upload::new(body);
     let labels = url_labels(&Params::parse(request.uri.query().map(str::as_bytes)))?;
-    store(&node, permit, &request.headers, Format::Lines(labels, node.host.now()), upload).await
+    answer(&node, permit, &request.headers, Format::Lines(labels, node.host.now()), upload).await
 }
 
 fn url_labels(params: &Params) -> Result<Labels> {
@@ -60,61 +66,87 @@ fn url_labels(params: &Params) -> Result<Labels> {
     }
 }
 
-async fn store(node: &Node, permit: Permit, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<Response> {
-    let member = node.member()?;
-    let limits = &member.settings().limits;
-    let encoding = Encoding::parse(header(headers, "content-encoding")?.unwrap_or_default())?;
-    let key = header(headers, "idempotency-key")?.map(|name| permit.key(name.as_bytes()));
-
-    let mut received = node.receiving.reservation(limits.max_push_memory);
-    let body = upload.receive(limits.max_body_size, &mut received).await?;
-    let push = Arc::new(Push { member: member.clone(), permit, key, encoding, format, body, _memory: received });
-
-    let max_size = limits.max_body_size.as_usize();
-    let mut room = push.likely_size().min(max_size);
-    let (key, Admitted { batch, refused }, mut memory) = loop {
-        let mut memory = node.decoding.reservation(limits.max_push_memory);
-        memory.grow_to(room * MEMORY_PER_BYTE).await?;
-        // The reservation goes with the work, which outlives this future if the client leaves.
-        let attempt = push.clone();
-        let admit = move || (attempt.admit(room), memory);
-        let inline = room.max(push.body.len()) <= INLINE_BYTES;
-        let (outcome, memory) = if inline { admit() } else { node.host.compute(admit).await };
-        match outcome? {
-            Unpacked::Whole((key, admitted)) => break (key, admitted, memory),
-            Unpacked::Needs(size) if size > max_size => {
-                return Err(too_large("the decompressed body", limits.max_body_size).into());
-            }
-            Unpacked::Needs(size) => room = size.max(room * 4).max(INLINE_BYTES).min(max_size),
-        }
-    };
-    drop(push);
-
-    let mut duplicate = None;
-    if let Some(batch) = batch {
-        memory.shrink_to(batch.bytes().len() * 2);
-        duplicate = (member.push(key, batch).await? == Written::Duplicate).then_some([("x-logboom-duplicate", "true")]);
-    }
+async fn answer(node: &Node, permit: Permit, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<Response> {
+    let Stored { duplicate, refused } = Push::receive(node, permit, headers, format, upload).await?.store(node).await?;
     let answer: Reply<_> = refused.map_or(Ok(StatusCode::NO_CONTENT), |reasons| Err(Error::invalid(reasons).into()));
-    Ok((duplicate, answer).into_response())
+    Ok((duplicate.then_some([("x-logboom-duplicate", "true")]), answer).into_response())
 }
 
-/// A push that has arrived.
-struct Push {
-    member: Arc<Member>,
-    permit: Permit,
-    /// From `Idempotency-Key`.
-    key: Option<BatchKey>,
-    encoding: Encoding,
-    format: Format,
-    body: Vec<u8>,
-    _memory: Reserved,
+/// A push that has arrived, by whichever protocol.
+pub struct Push {
+    pub member: Arc<Member>,
+    pub permit: Permit,
+    /// What its sender knows it by, as with `Idempotency-Key`.
+    pub key: Option<BatchKey>,
+    pub encoding: Encoding,
+    pub format: Format,
+    pub body: Vec<u8>,
+    pub _memory: Reserved,
+}
+
+/// What became of a push whose valid entries are safe.
+pub struct Stored {
+    /// Whether an earlier try had stored them.
+    pub duplicate: bool,
+    /// Why the others were refused, if there are any.
+    pub refused: Option<String>,
 }
 
 impl Push {
+    /// Reads the body of a request.
+    pub async fn receive(
+        node: &Node,
+        permit: Permit,
+        headers: &HeaderMap,
+        format: Format,
+        upload: Upload,
+    ) -> Result<Self> {
+        let member = node.member()?;
+        let limits = &member.settings().limits;
+        let encoding = Encoding::parse(header(headers, "content-encoding")?.unwrap_or_default())?;
+        let key = header(headers, "idempotency-key")?.map(|name| permit.key(name.as_bytes()));
+
+        let mut received = node.receiving.reservation(limits.max_push_memory);
+        let body = upload.receive(limits.max_body_size, &mut received).await?;
+        Ok(Self { member: member.clone(), permit, key, encoding, format, body, _memory: received })
+    }
+
+    /// Decodes, admits and writes.
+    pub async fn store(self, node: &Node) -> Result<Stored> {
+        let (member, push) = (self.member.clone(), Arc::new(self));
+        let limits = &member.settings().limits;
+        let max_size = limits.max_body_size.as_usize();
+        let mut room = push.likely_size().min(max_size);
+        let (key, Admitted { batch, refused }, mut memory) = loop {
+            let mut memory = node.decoding.reservation(limits.max_push_memory);
+            memory.grow_to(room * MEMORY_PER_BYTE).await?;
+            // The reservation goes with the work, which outlives this future if the client leaves.
+            let attempt = push.clone();
+            let admit = move || (attempt.admit(room), memory);
+            let inline = room.max(push.body.len()) <= INLINE_BYTES;
+            let (outcome, memory) = if inline { admit() } else { node.host.compute(admit).await };
+            match outcome? {
+                Unpacked::Whole((key, admitted)) => break (key, admitted, memory),
+                Unpacked::Needs(size) if size > max_size => {
+                    return Err(too_large("the decompressed body", limits.max_body_size));
+                }
+                Unpacked::Needs(size) => room = size.max(room * 4).max(INLINE_BYTES).min(max_size),
+            }
+        };
+        drop(push);
+
+        let mut duplicate = false;
+        if let Some(batch) = batch {
+            memory.shrink_to(batch.bytes().len() * 2);
+            duplicate = member.push(key, batch).await? == Written::Duplicate;
+        }
+        Ok(Stored { duplicate, refused })
+    }
+
     fn likely_size(&self) -> usize {
         match (&self.format, self.encoding, decode::unsnap(&self.body, 0)) {
             (Format::Protobuf, Encoding::Identity, Ok(Unpacked::Needs(size))) => size.max(self.body.len()),
+            (Format::Otlp { .. }, ..) => self.encoding.likely_size(&self.body).saturating_mul(LIKELY_OTLP_GROWTH),
             _ => self.encoding.likely_size(&self.body),
         }
     }
@@ -127,12 +159,14 @@ impl Push {
         };
         // Plain lines get their time here, so an equal body is a true repeat and not a retry.
         let timed_by_client = !matches!(self.format, Format::Lines(..));
-        let key = self.key.or_else(|| timed_by_client.then(|| BatchKey::of_body(&self.permit.tenant, &body)));
-        if let Format::Protobuf = self.format {
-            body = match decode::unsnap(&body, room)? {
-                Unpacked::Whole(body) => Cow::Owned(body),
+        let mut key = self.key.or_else(|| timed_by_client.then(|| BatchKey::of_body(&self.permit.tenant, &body)));
+        match self.format {
+            Format::Protobuf => match decode::unsnap(&body, room)? {
+                Unpacked::Whole(plain) => body = Cow::Owned(plain),
                 Unpacked::Needs(size) => return Ok(Unpacked::Needs(size)),
-            };
+            },
+            Format::Otlp { is_json: true, .. } => body = Cow::Owned(decode::otlp_json_to_protobuf(&body)?),
+            _ => {}
         }
 
         let mut admission = self.member.admission(self.permit.tenant.clone());
@@ -150,6 +184,17 @@ impl Push {
             Format::Json => decode::loki_json(&body, &mut sink)?,
             Format::Protobuf => decode::loki_protobuf(&body, &mut sink)?,
             Format::Lines(labels, timestamp) => decode::plain_lines(&body, labels, *timestamp, &mut sink),
+            Format::Messages(messages) => messages.decode(&body, &mut sink),
+            Format::Otlp { now, .. } => {
+                let mut sink = |labels: &Labels, timestamp, line: &[u8], metadata: &MetadataBuf| {
+                    // A record without a time makes an equal body a true repeat, as plain lines do.
+                    key = if timestamp == *now { self.key } else { key };
+                    sink(labels, timestamp, line, metadata);
+                };
+                if let Unpacked::Needs(size) = decode::otlp(&body, *now, room, &mut sink)? {
+                    return Ok(Unpacked::Needs(size));
+                }
+            }
         }
         drop(body);
         trespass.map_or(Ok(()), Err)?;

@@ -129,14 +129,21 @@ impl Gate {
         }
     }
 
+    /// Fails if the settings require TLS of this connection, and it has none.
+    pub fn check_tls(&self, connection: Connection) -> Result<()> {
+        let required = self.member()?.settings().tls.clients.as_ref().is_some_and(|tls| tls.required);
+        if required && !connection.secure && !connection.local {
+            return Err(Error::new(Code::Forbidden, "this node requires TLS: use https:// (tls.clients.required)"));
+        }
+        Ok(())
+    }
+
     async fn authenticate(&self, request: &Parts) -> Result<Caller> {
         let (member, connection) = (self.member()?, connection(request));
         let settings = member.settings();
         let auth = &settings.auth;
         site::refuse_other_sites(request, auth, false)?;
-        if settings.tls.clients.as_ref().is_some_and(|tls| tls.required) && !connection.secure && !connection.local {
-            return Err(Error::new(Code::Forbidden, "this node requires TLS: use https:// (tls.clients.required)"));
-        }
+        self.check_tls(connection)?;
         if !auth.is_on() {
             return refuse_public_names(request, member).map(|()| Caller::with_every_right("anonymous"));
         }

@@ -5,22 +5,18 @@
 //! Entry { 1: { 1: seconds, 2: nanos }, 2: line, 3: repeated { 1: name, 2: value } }
 //! ```
 
-use logboom_model::codec::{DecodeError, Reader, ensure};
+use logboom_model::codec::{DecodeError, ensure};
 use logboom_model::{Error, MetadataBuf, Result, Timestamp};
 
+use super::message::{Message, malformed};
 use super::{Sink, label_set};
-
-const VARINT: u64 = 0;
-const FIXED64: u64 = 1;
-const PREFIXED: u64 = 2;
-const FIXED32: u64 = 5;
 
 /// Decodes a `PushRequest` that is no longer compressed. Lines are slices of `body`.
 pub fn loki_protobuf(body: &[u8], sink: &mut impl Sink) -> Result<()> {
-    let mut request = Message(Reader::new(body));
+    let mut request = Message::new(body);
     let mut metadata = MetadataBuf::default();
     for index in 0.. {
-        let at = body.len() - request.0.rest().len();
+        let at = body.len() - request.rest().len();
         let place = |error: Error| error.context(format!("protobuf body, streams[{index}] at byte {at}"));
         let Some(bytes) = request.next_of(1).map_err(|error| place(malformed(error)))? else { break };
         stream(bytes, &mut metadata, sink).map_err(place)?;
@@ -30,9 +26,9 @@ pub fn loki_protobuf(body: &[u8], sink: &mut impl Sink) -> Result<()> {
 
 fn stream(bytes: &[u8], metadata: &mut MetadataBuf, sink: &mut impl Sink) -> Result<()> {
     // Encoders put the labels first, so looking for them apart costs nothing; the format allows any order.
-    let labels = Message(Reader::new(bytes)).next_of(1).map_err(malformed)?;
+    let labels = Message::new(bytes).next_of(1).map_err(malformed)?;
     let labels = label_set(labels.ok_or_else(|| Error::invalid("the stream has no labels"))?)?;
-    let mut stream = Message(Reader::new(bytes));
+    let mut stream = Message::new(bytes);
     for index in 0.. {
         let place = |error| malformed(error).context(format!("entries[{index}]"));
         let Some(bytes) = stream.next_of(2).map_err(place)? else { break };
@@ -44,7 +40,7 @@ fn stream(bytes: &[u8], metadata: &mut MetadataBuf, sink: &mut impl Sink) -> Res
 
 #[inline]
 fn entry<'a>(bytes: &'a [u8], metadata: &mut MetadataBuf) -> Result<(Timestamp, &'a [u8]), DecodeError> {
-    let mut entry = Message(Reader::new(bytes));
+    let mut entry = Message::new(bytes);
     let (mut time, mut line) = (Timestamp(0), &[][..]);
     metadata.clear();
     while let Some(field) = entry.field()? {
@@ -61,7 +57,7 @@ fn entry<'a>(bytes: &'a [u8], metadata: &mut MetadataBuf) -> Result<(Timestamp, 
 /// A time beyond the range of nanoseconds saturates, so that admission refuses that entry and not the whole push.
 #[inline]
 fn timestamp(bytes: &[u8]) -> Result<Timestamp, DecodeError> {
-    let mut message = Message(Reader::new(bytes));
+    let mut message = Message::new(bytes);
     let (mut seconds, mut nanos) = (0, 0);
     while let Some(field) = message.field()? {
         match field.number {
@@ -76,67 +72,9 @@ fn timestamp(bytes: &[u8]) -> Result<Timestamp, DecodeError> {
 }
 
 fn pair(bytes: &[u8], metadata: &mut MetadataBuf) -> Result<(), DecodeError> {
-    let text = |number| Message(Reader::new(bytes)).next_of(number).map(Option::unwrap_or_default);
+    let text = |number| Message::new(bytes).next_of(number).map(Option::unwrap_or_default);
     metadata.set(&String::from_utf8_lossy(text(1)?), &String::from_utf8_lossy(text(2)?));
     Ok(())
-}
-
-fn malformed(error: DecodeError) -> Error {
-    Error::invalid(error.to_string())
-}
-
-#[derive(Clone, Copy)]
-struct Field {
-    number: u64,
-    wire_type: u64,
-}
-
-struct Message<'a>(Reader<'a>);
-
-impl<'a> Message<'a> {
-    #[inline]
-    fn field(&mut self) -> Result<Option<Field>, DecodeError> {
-        if self.0.rest().is_empty() {
-            return Ok(None);
-        }
-        let key = self.0.varint()?;
-        ensure(key >> 3 != 0, "a field has the number 0")?;
-        Ok(Some(Field { number: key >> 3, wire_type: key & 7 }))
-    }
-
-    /// Skips to the next field `number`, which holds bytes, text or a message.
-    #[inline]
-    fn next_of(&mut self, number: u64) -> Result<Option<&'a [u8]>, DecodeError> {
-        while let Some(field) = self.field()? {
-            if field.number == number {
-                return self.bytes(field).map(Some);
-            }
-            self.skip(field)?;
-        }
-        Ok(None)
-    }
-
-    #[inline]
-    fn bytes(&mut self, field: Field) -> Result<&'a [u8], DecodeError> {
-        ensure(field.wire_type == PREFIXED, "a field that should hold text or a message does not")?;
-        self.0.prefixed()
-    }
-
-    #[inline]
-    fn integer(&mut self, field: Field) -> Result<i64, DecodeError> {
-        ensure(field.wire_type == VARINT, "a field that should hold an integer does not")?;
-        Ok(self.0.varint()? as i64)
-    }
-
-    fn skip(&mut self, field: Field) -> Result<(), DecodeError> {
-        match field.wire_type {
-            VARINT => self.0.varint().map(drop),
-            FIXED64 => self.0.take(8).map(drop),
-            PREFIXED => self.0.prefixed().map(drop),
-            FIXED32 => self.0.take(4).map(drop),
-            _ => Err(DecodeError::Malformed("a field has an unknown wire type")),
-        }
-    }
 }
 
 #[cfg(test)]
