@@ -4,16 +4,22 @@
 
 mod access;
 mod agent;
+mod agreement;
+mod clients;
 mod cluster;
 mod commands;
+mod costs;
 mod delivery;
 mod export;
 mod files;
 mod gateway;
+mod grafana;
 mod http;
 mod kubectl;
 mod lifecycle;
 mod loki;
+mod otlp;
+mod ports;
 mod program;
 mod prometheus;
 mod push;
