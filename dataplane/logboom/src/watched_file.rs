@@ -41,7 +41,7 @@ impl<T> WatchedFile<T> {
             if current == previous && current != self.seen {
                 self.seen.clone_from(&current);
                 let file = self.path.display();
-                match current.clone().and_then(|text| (self.parse)(&text)).and_then(&mut apply) {
+                match current.clone().and_then(not_emptied).and_then(|text| (self.parse)(&text)).and_then(&mut apply) {
                     Ok(()) => tracing::info!(%file, "applied a changed file"),
                     Err(error) => {
                         tracing::error!(%file, %error, "cannot use a changed file; its last good version stays")
@@ -51,6 +51,11 @@ impl<T> WatchedFile<T> {
             previous = current;
         }
     }
+}
+
+/// An empty file is what a failed write leaves, and taking it would put every default back, such as needing no token.
+fn not_emptied(text: String) -> Result<String> {
+    if text.is_empty() { Err(Error::invalid("it is empty; write {} for the defaults")) } else { Ok(text) }
 }
 
 async fn read(path: &Path) -> Result<String> {

@@ -30,15 +30,55 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 /// key or choice, the nearest known one.
 pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
-    serde_yaml::from_str(text).map_err(|error| {
-        let message = error.to_string();
-        Error::invalid(with_nearest(&message).unwrap_or(message))
-    })
+    let value = serde_yaml::from_str(text).map_err(|error| explain(&error, text))?;
+    // Of a repeated name in a map, such as that of a tenant, serde keeps the last without a word.
+    match serde_yaml::from_str::<serde_yaml::Value>(text) {
+        Err(error) if error.to_string().contains("duplicate entry") => Err(explain(&error, text)),
+        _ => Ok(value),
+    }
 }
 
 /// Renders one document.
 pub fn render<T: Serialize>(value: &T) -> Result<String> {
     serde_yaml::to_string(value).map_err(|error| Error::new(Code::Internal, error.to_string()))
+}
+
+fn explain(error: &serde_yaml::Error, text: &str) -> Error {
+    let mut message = error.to_string();
+    if error.location().is_some() && !message.contains(" at line ") {
+        message.push_str(" at line 1 column 1");
+    }
+    let message = with_nearest(&message).or_else(|| in_plain_words(&message)).unwrap_or(message);
+    let hint = text.lines().zip(1..).find_map(|(line, number)| Some(format!("; line {number} {}", pasted(line)?)));
+    Error::invalid(message + &hint.unwrap_or_default())
+}
+
+/// What a line has that came with copying it, and that an editor hardly shows.
+fn pasted(line: &str) -> Option<&'static str> {
+    let indented = line.trim_start_matches(' ');
+    match line {
+        _ if line.starts_with("```") => Some("is a Markdown fence: remove it"),
+        _ if indented.starts_with('\t') => Some("is indented with a tab: use spaces"),
+        _ if indented.starts_with('\u{a0}') || line.contains(":\u{a0}") => {
+            Some("has a no-break space: use a plain one")
+        }
+        _ => None,
+    }
+}
+
+/// Rewrites serde's "invalid type: string "a", expected struct B", without the value, which may be a misplaced secret.
+fn in_plain_words(message: &str) -> Option<String> {
+    let (key, rest) = message.split_once("invalid type: ")?;
+    let (wanted, place) = rest.rsplit_once(", expected ")?.1.split_once(" at line ")?;
+    let wanted = match wanted {
+        "u8" | "u16" | "u32" | "u64" | "usize" => "a whole number from 0 up, without quotes",
+        "f64" => "a number, without quotes",
+        "a boolean" => "true or false, without quotes",
+        "a sequence" => "a list, as in [a, b]",
+        _ if wanted == "a map" || wanted.starts_with("struct ") => "keys with values, as in {key: value}",
+        _ => wanted,
+    };
+    Some(format!("{key}expected {wanted} at line {place}"))
 }
 
 /// Rewrites serde's "unknown field `a`, expected one of `b`, `c` at line 1 column 2", which it gives only as text.
@@ -70,6 +110,7 @@ mod tests {
             (settings("retention:\n  maxSize: 1Gi\n  perod: 1d"), 3, "period"),
             (settings("# mine\nRetension: {}"), 2, "retention"),
             (settings("limits:\n  max_line_size: 1"), 2, "maxLineSize"),
+            (settings("limit: {}"), 1, "limits"),
             (settings("disk: {reserved: 1}"), 1, "reserve"),
             (settings("retry:\n  jitter: ful"), 2, "full"),
             (agent("client:\n  url: x"), 2, "urls"),
@@ -82,6 +123,26 @@ mod tests {
             let message = outcome.unwrap_err().message;
             assert!(message.contains(&format!("at line {line} ")), "{message}");
             assert!(message.contains(&format!("the nearest known one is `{nearest}`")), "{message}");
+        }
+    }
+
+    #[test]
+    fn other_mistakes_are_named_in_plain_words_with_their_line() {
+        for (text, want) in [
+            ("retention:\n  maxSize: 1Gi\n  period: soon", "retention.period: \"soon\" is not a duration"),
+            ("retention:\n  maxSize: 1Gi\n  period: soon", "at line 3 "),
+            (
+                "retention: {maxDiskPercent: '90'}",
+                "maxDiskPercent: expected a whole number from 0 up, without quotes at",
+            ),
+            ("retry: me:secret", "retry: expected keys with values, as in {key: value} at line 1 column 8"),
+            ("tenants:\n  a: {}\n  a: {}", "tenants: duplicate entry with key \"a\""),
+            ("retry:\n\tmin: 1s", "line 2 is indented with a tab"),
+            ("retry:\n  min:\u{a0}1s", "line 2 has a no-break space"),
+            ("```yaml\nretry: {}\n```", "line 1 is a Markdown fence"),
+        ] {
+            let message = parse::<Settings>(text).unwrap_err().message;
+            assert!(message.contains(want), "{text}: {message}");
         }
     }
 

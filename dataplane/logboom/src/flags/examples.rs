@@ -6,7 +6,8 @@ pub const LOGBOOM: &str = r#"Examples:
   logboom query --since 15m '{job="app"} |= "error"'
   logboom tail --cluster demo -n logs '{namespace="shop"}'
 
-Exit status: 0 success, 1 failure, 2 a wrong command or query, 3 the cluster is not available, 4 not allowed"#;
+Exit status:
+  0 success, 1 failure, 2 wrong command or query, 3 cluster not available, 4 not allowed"#;
 
 pub const SERVE: &str = "Examples:
   logboom serve

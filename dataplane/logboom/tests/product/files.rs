@@ -2,10 +2,12 @@
 
 use std::fs;
 
+use anyhow::Context;
+use logboom_harness::wait_for;
 use serde_json::json;
 
 use crate::agent::Agent;
-use crate::http::{ask, lines_of, rows, stored};
+use crate::http::{ask, lines_of, plain, refused, rows, stored};
 use crate::program::{client, fails, finish, serve, told};
 use crate::push::encoded;
 
@@ -54,6 +56,8 @@ async fn foreign_bytes_are_kept_and_very_long_lines_are_cut_with_a_warning() {
     assert!(told(client(&node, &["push", "--label", "job=foreign", "-"]), b"caf\xe9").await.contains("--encoding"));
     assert_eq!(rows(ask(&node, "/api/v1/query", r#"{job="foreign"}"#)).await[0]["lineBase64"], "Y2Fm6Q==");
 
+    assert!(told(client(&node, &["push", "--label", "job=mac", "-"]), b"a\rb\r").await.contains("stored as one"));
+
     let long = "x".repeat((4 << 20) + 5);
     assert!(told(client(&node, &["push", "-"]), format!("{long}\nnext").as_bytes()).await.contains("cuts made: 1"));
     assert!(stored(&node, "stdin").await == [&long[5..], "xxxxx", "next"]);
@@ -69,6 +73,7 @@ async fn times_are_taken_from_the_lines() {
     let (cluster, node) = serve("").await;
     for (job, flags, line) in [
         ("iso", &["rfc3339"][..], "2020-01-01T01:00:01+01:00 up"),
+        ("colour", &["rfc3339"], "\x1b[1m\x1b[32m2020-01-01T00:00:01Z\x1b[0m up"),
         ("bracket", &["%d.%m.%Y %H:%M:%S", "--time-zone", "-05:00"], "[31.12.2019 19:00:01] up"),
         ("inside", &["unixMs", "--time-regex", r#""at":(\d+)"#], r#"{"id":7,"at":1577836801000}"#),
     ] {
@@ -90,4 +95,15 @@ async fn times_are_taken_from_the_lines() {
         fails(client(&node, &[&["push", file.to_str().unwrap()], flags].concat()), want).await;
     }
     assert_eq!(stored(&node, "a").await, [""; 0]);
+}
+
+#[tokio::test]
+async fn settings_may_be_saved_as_utf_16_and_a_file_that_is_emptied_undoes_none() {
+    let (cluster, node) = serve("").await;
+    let windows = "\u{feff}limits:\r\n  maxLineSize: 4\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (content, logged) in [(windows, "applied a changed file"), (Vec::new(), "it is empty")] {
+        fs::write(cluster.folder().join("settings.yaml"), content).unwrap();
+        wait_for(logged, async || node.log().find(logged).context("it is not logged")).await.unwrap();
+        refused(plain(&node, "a", "too long"), 400, "maxLineSize").await;
+    }
 }

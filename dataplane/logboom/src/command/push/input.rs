@@ -34,7 +34,11 @@ impl Times {
             None => line,
         };
         let text = String::from_utf8_lossy(&text[..text.len().min(MAX_TIME_BYTES)]);
-        self.format.parse(&text, now).or_else(|| self.format.parse(text.strip_prefix('[')?, now))
+        let mut text = &*text;
+        while let Some((_colour, rest)) = text.strip_prefix("\x1b[").and_then(|code| code.split_once('m')) {
+            text = rest;
+        }
+        self.format.parse(text, now).or_else(|| self.format.parse(text.strip_prefix('[')?, now))
     }
 }
 
@@ -55,14 +59,17 @@ pub struct Summary {
     untimed: u64,
     cuts: u64,
     foreign: bool,
+    /// It is one line, with carriage returns in it.
+    old_mac: bool,
 }
 
 impl Summary {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let Self { untimed, cuts, foreign, .. } = *self;
+        let Self { untimed, cuts, foreign, old_mac, .. } = *self;
         let longest = size(MAX_LINE_BYTES as u64);
         let warnings = [
             foreign.then(|| "it is not all UTF-8, and its bytes are kept; name its code page with --encoding".into()),
+            old_mac.then(|| "carriage returns end no line, so it is stored as one; see `tr '\\r' '\\n'`".into()),
             (untimed > 0).then(|| format!("lines without a time, which got that of the line before: {untimed}")),
             (cuts > 0).then(|| format!("very long lines are stored in pieces of up to {longest}; cuts made: {cuts}")),
         ];
@@ -92,6 +99,8 @@ impl Reading {
                     entries.iter_mut().for_each(|preamble| preamble.timestamp = first);
                 }
                 (time, line_begins) = (found.or(time), !line.continued);
+                summary.old_mac =
+                    summary.bytes == 0 && self.charset.is_some() && line.text.trim_ascii().contains(&b'\r');
                 summary.bytes += line.raw.len() as u64;
                 summary.untimed += u64::from(found.is_none());
                 summary.cuts += u64::from(line.continued);
