@@ -382,6 +382,7 @@ impl Cluster {
             disk_total: space.total,
             evicted_before: self.identity.get().evicted_before,
             writing_factor: self.factor().0,
+            clock: self.host.now().0,
             wanted_factor: self.topology().replication_factor,
             ..Pulse::default()
         };

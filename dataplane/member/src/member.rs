@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use logboom_bucket::Connector;
 use logboom_cluster::tls::Certificates;
 use logboom_cluster::{Cluster, InProcess, Link, Membership, Vitals};
 use logboom_host::{Disk, Host};
@@ -34,7 +35,12 @@ struct Node {
 }
 
 impl Node {
-    async fn start(membership: Membership, exit: &CancellationToken, registry: &mut Registry) -> Result<Self> {
+    async fn start(
+        membership: Membership,
+        buckets: Connector,
+        exit: &CancellationToken,
+        registry: &mut Registry,
+    ) -> Result<Self> {
         let cluster = Cluster::open(membership).await?;
         let routes = Routes::default();
         let (routes, holder, vitals): (_, _, Weak<dyn Vitals>) = match cluster.role() {
@@ -47,7 +53,7 @@ impl Node {
                 )
             }
             Role::Store => {
-                let store = Store::open(cluster.clone(), registry).await?;
+                let store = Store::open(cluster.clone(), buckets, registry).await?;
                 (logboom_store::add_services(routes, &store), Holder::Store(store.clone()), Arc::downgrade(&store) as _)
             }
         };
@@ -77,8 +83,14 @@ pub struct Member {
 impl Member {
     /// Recovers the data folder and joins the cluster. It does not wait for any other member.
     pub async fn start(membership: Membership, registry: &mut Registry) -> Result<Self> {
+        let buckets = logboom_bucket::connector(membership.host.clone());
+        Self::start_with(membership, buckets, registry).await
+    }
+
+    /// As [`Self::start`], with `buckets` in place of real object storage.
+    pub async fn start_with(membership: Membership, buckets: Connector, registry: &mut Registry) -> Result<Self> {
         let exit = CancellationToken::new();
-        let node = Node::start(membership, &exit, registry).await?;
+        let node = Node::start(membership, buckets, &exit, registry).await?;
         Ok(Self::assemble(vec![node], InProcess::default(), exit, registry))
     }
 
@@ -103,7 +115,8 @@ impl Member {
             let (host, transport, name) = (host.clone(), Arc::new(switchboard.clone()), role.to_string());
             let membership =
                 Membership { host, disk, transport, name, topology: topology.clone(), settings: settings.clone() };
-            let node = Node::start(membership, &exit, registry).await?;
+            let buckets = logboom_bucket::connector(membership.host.clone());
+            let node = Node::start(membership, buckets, &exit, registry).await?;
             switchboard.set(node.cluster.name(), Some(node.served.clone()));
             nodes.push(node);
         }

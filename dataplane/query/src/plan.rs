@@ -18,11 +18,15 @@ pub(crate) struct Holding {
     pub size: u64,
     /// The name of the file, if it has failed a checksum.
     pub damaged: Option<String>,
+    /// The store has to read them from the bucket.
+    pub remote: bool,
+    /// Why that is not to be tried, for an answer that may be partial.
+    pub passed_over: Option<String>,
 }
 
 impl Holding {
     pub fn new(member: &str, stock: Stock) -> Result<Self> {
-        let Stock { day, shard, coverage, size, damaged } = stock;
+        let Stock { day, shard, coverage, size, damaged, remote } = stock;
         Ok(Self {
             member: member.into(),
             day: Day(day),
@@ -30,16 +34,33 @@ impl Holding {
             coverage: Coverage::from_wire(&coverage)?,
             size,
             damaged,
+            remote,
+            passed_over: None,
         })
     }
 
     pub fn to_stock(&self) -> Stock {
-        let Self { day, shard, size, .. } = *self;
-        Stock { day: day.0, shard, coverage: self.coverage.to_wire().into(), size, damaged: self.damaged.clone() }
+        let Self { day, shard, size, remote, .. } = *self;
+        Stock {
+            day: day.0,
+            shard,
+            coverage: self.coverage.to_wire().into(),
+            size,
+            damaged: self.damaged.clone(),
+            remote,
+        }
     }
 
     fn narrowed(&self, coverage: Coverage) -> Self {
-        Self { coverage, member: self.member.clone(), damaged: self.damaged.clone(), ..*self }
+        Self { coverage, member: self.member.clone(), damaged: self.damaged.clone(), passed_over: None, ..*self }
+    }
+
+    /// The same store reads the same objects each time, since it has their indexes in its cache.
+    fn affinity(&self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(
+            self.member.as_bytes(),
+            u64::from(self.day.0 as u32) << 32 | u64::from(self.shard),
+        )
     }
 }
 
@@ -54,12 +75,13 @@ pub(crate) struct Share {
 #[derive(Debug, Default)]
 pub(crate) struct Plan {
     pub shares: BTreeMap<String, Share>,
-    /// Damaged files of which no intact copy was found. They are assigned all the same, to be salvaged.
+    /// Damaged files of which no intact copy was found. They are assigned all the same, to be salvaged. Also what was
+    /// passed over.
     pub lost: Vec<String>,
 }
 
-/// Plans the reading of `only`, or of everything. Stores are preferred to ingesters, and the least busy to others.
-/// A member in `avoid` gets only what nobody else has.
+/// Plans the reading of `only`, or of everything. Stores are preferred to ingesters, those to the bucket, and the
+/// least busy to others. A member in `avoid` gets only what nobody else has.
 pub(crate) fn plan(inventory: &Inventory, only: Option<&Coverage>, avoid: &BTreeSet<String>) -> Plan {
     let wanted =
         |holding: &Holding| only.map_or_else(|| holding.coverage.clone(), |only| holding.coverage.intersection(only));
@@ -76,10 +98,13 @@ pub(crate) fn plan(inventory: &Inventory, only: Option<&Coverage>, avoid: &BTree
     for mut holdings in partitions.into_values() {
         // One holder of everything reads no block twice, as two with a part each might.
         holdings.sort_by_cached_key(|holding| {
-            let busy = load.get(&*holding.member).copied().unwrap_or(0);
+            let busy =
+                if holding.remote { holding.affinity() } else { load.get(&*holding.member).copied().unwrap_or(0) };
             (
                 holding.damaged.is_some(),
+                holding.passed_over.is_some(),
                 avoid.contains(&holding.member),
+                holding.remote,
                 std::cmp::Reverse(holding.coverage.len()),
                 busy,
             )
@@ -87,11 +112,15 @@ pub(crate) fn plan(inventory: &Inventory, only: Option<&Coverage>, avoid: &BTree
         let mut taken = Coverage::default();
         for holding in &holdings {
             let mut new = wanted(holding).minus(&taken);
-            if holding.damaged.is_some() {
+            if holding.damaged.is_some() || holding.remote {
                 new = new.minus(&on_ingesters);
             }
             if !new.is_empty() {
                 taken.add(&new);
+                if let Some(reason) = &holding.passed_over {
+                    plan.lost.extend((!plan.lost.contains(reason)).then(|| reason.clone()));
+                    continue;
+                }
                 *load.entry(&holding.member).or_default() += holding.size;
                 plan.lost
                     .extend(holding.damaged.iter().map(|file| format!("{} (its {file} is damaged)", holding.member)));
@@ -122,14 +151,17 @@ mod tests {
 
     use super::*;
 
-    /// "s1:2:0-3!" is the batches 0 to 3 of day 2, on s1, in a damaged file. Ingesters' names begin with i.
+    /// "s1:2:0-3!" is the batches 0 to 3 of day 2, on s1, in a damaged file. With `^` they are in the bucket, and with
+    /// `?` in one that is away. Ingesters' names begin with i.
     fn inventory(text: &str) -> Inventory {
         let holding = |text: &str| {
-            let fields: Vec<_> = text.trim_end_matches('!').split([':', '-']).collect();
+            let fields: Vec<_> = text.trim_end_matches(['!', '^', '?']).split([':', '-']).collect();
             let number = |at: usize| fields[at].parse::<u64>().unwrap();
             let coverage = (number(2)..=number(3)).map(|sequence| BatchId { sequence, ..BatchId::default() }).collect();
             let damaged = text.ends_with('!').then(|| "file".into());
-            Holding { member: fields[0].into(), day: Day(number(1) as i32), shard: 0, coverage, size: 1, damaged }
+            let (remote, passed_over) = (text.ends_with(['^', '?']), text.ends_with('?').then(|| "away".into()));
+            let (member, day) = (fields[0].into(), Day(number(1) as i32));
+            Holding { member, day, shard: 0, coverage, size: 1, damaged, remote, passed_over }
         };
         let (ingesters, stores) =
             text.split_whitespace().map(holding).partition(|holding| holding.member.starts_with('i'));
@@ -155,6 +187,8 @@ mod tests {
             ("s1:0:0-4 s2:0:3-9", "", "s1:0[0-2] s2:0[3-9]"),
             ("s1:0:0-9 s2:0:0-8", "s1", "s1:0[9-9] s2:0[0-8]"),
             ("i1:0:4-7 i2:0:4-9 s1:3:0-5", "", "i1:0[4-7]-3[4-5] i2:0[8-9] s1:3[0-5]"),
+            ("s1:0:0-9^ s2:0:3-5 i1:0:8-9", "", "i1:0[8-9] s1:0[0-2 6-7] s2:0[3-5]"),
+            ("s1:0:0-9? s2:0:0-5^ s1:1:0-9?", "", "s2:0[0-5] away"),
             ("s1:0:0-9! s2:0:0-9", "", "s2:0[0-9]"),
             ("s1:0:0-9! s2:0:0-5 i1:0:8-9", "", "i1:0[8-9] s1:0[6-7] s2:0[0-5] s1 (its file is damaged)"),
         ] {

@@ -251,6 +251,7 @@ impl Querier {
         for plans_left in (0..MAX_PLANS).rev() {
             let inventory = gather(&self.cluster, &scope.tenant, range, Timestamp::MIN, scope.partial).await?;
             request.range = range.intersection(TimeRange::new(inventory.horizon, Timestamp::MAX)).to_wire().into();
+            request.deletions = Vec::from_iter(inventory.deletions.in_force().cloned()).to_wire().into();
             let plan = plan(&inventory, only, &avoid);
             if !plan.lost.is_empty() && !scope.partial {
                 return Err(Error::unavailable(format!(

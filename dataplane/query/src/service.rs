@@ -13,8 +13,9 @@ use logboom_ingester::Ingester;
 use logboom_logql::{Budget, Grid, Query, Selector, parse_trusted};
 use logboom_model::codec::Wire;
 use logboom_model::{Coverage, Day, Error, Result, RowList, ScanStats, Settings, TenantId, TimeRange, Timestamp};
-use logboom_segment::scan::{self, Piece, Scan};
-use logboom_store::Store;
+use logboom_segment::scan::{self, Scan};
+use logboom_store::deletion::Deletion;
+use logboom_store::{Reading, Store, expired_streams};
 use tonic::Request;
 use tonic::service::Routes;
 
@@ -54,15 +55,28 @@ impl Reader for Service {
             let (tenant, range) = (TenantId::from_wire(&request.tenant)?, TimeRange::from_wire(&request.range)?);
             // The member must be whole both before and after it looks, to count as whole.
             let before = self.cluster.standing();
-            let stock = match &self.holder {
+            let gathered = match &self.holder {
                 Holder::Ingester(ingester) => {
-                    vec![Stock { coverage: ingester.coverage(&tenant).await.to_wire().into(), ..Stock::default() }]
+                    let stock =
+                        Stock { coverage: ingester.coverage(&tenant).await.to_wire().into(), ..Stock::default() };
+                    Gathered { stock: vec![stock], ..Gathered::default() }
                 }
-                Holder::Store(store) => store.stock(&tenant, range, Timestamp(request.arrived_since)),
+                Holder::Store(store) => {
+                    let since = Timestamp(request.arrived_since);
+                    // A stream's census is about recent batches, so it does not wait for a restore.
+                    let restored = if since == Timestamp::MIN { store.is_restored(range).await } else { None };
+                    Gathered {
+                        restored,
+                        stock: store.stock(&tenant, range, since),
+                        deletions: Some(store.deletions(&tenant, range).to_wire().into()),
+                        bucket_absence: store.bucket_absence(),
+                        ..Gathered::default()
+                    }
+                }
             };
             let standing =
                 [self.cluster.standing(), before].into_iter().flatten().min_by_key(|standing| standing.phase);
-            Ok(Gathered { standing, horizon: self.cluster.horizon().0, stock })
+            Ok(Gathered { standing, horizon: self.cluster.horizon_of(&tenant).0, ..gathered })
         })
         .await
     }
@@ -85,34 +99,44 @@ impl Reader for Service {
 }
 
 impl Service {
-    fn pieces(&self, request: &ReadRequest, range: TimeRange) -> Result<Vec<Piece>> {
-        let tenant = TenantId::from_wire(&request.tenant)?;
-        let by_day = |stock: &[Stock]| -> Result<Vec<_>> {
-            stock.iter().map(|stock| Ok((Day(stock.day), Coverage::from_wire(&stock.coverage)?))).collect()
-        };
-        match &self.holder {
-            Holder::Store(store) => store.pieces(&tenant, &request.assigned),
-            Holder::Ingester(ingester) => {
-                let wanted = by_day(&request.assigned)?.iter().map(|(_, coverage)| coverage).collect();
-                ingester.pieces(&tenant, range, &wanted, &by_day(&request.except)?)
-            }
-        }
-    }
-
     /// The encoded answer, what it cost, and whether more rows may follow.
     async fn scan(&self, request: ReadRequest) -> Result<(Vec<u8>, ScanStats, bool)> {
-        let (host, budget, range) =
-            (self.cluster.host(), budget(&self.cluster.settings()), Wire::from_wire(&request.range)?);
+        let (tenant, range) = (TenantId::from_wire(&request.tenant)?, TimeRange::from_wire(&request.range)?);
+        let mut deletions = Vec::<Deletion>::from_wire(&request.deletions)?;
+        let (pieces, reading) = match &self.holder {
+            Holder::Store(store) => {
+                let (pieces, reading) = store.pieces(&tenant, range, &request.assigned, &mut deletions)?;
+                (pieces, Some(reading))
+            }
+            Holder::Ingester(ingester) => {
+                let wanted = by_day(&request.assigned)?.iter().map(|(_, coverage)| coverage).collect();
+                (ingester.pieces(&tenant, range, &wanted, &by_day(&request.except)?)?, None)
+            }
+        };
+        let expired = expired_streams(&self.cluster, &tenant, self.cluster.host().now());
         let scan = Scan {
-            host: host.clone(),
-            pieces: self.pieces(&request, range)?,
+            host: reading.as_ref().map_or(self.cluster.host(), Reading::host).clone(),
+            pieces,
             range,
             batches: Wire::from_wire(&request.batches)?,
-            erasures: Vec::new(),
+            erasures: deletions
+                .iter()
+                .map(Deletion::erasure)
+                .chain(expired.into_iter().map(Ok))
+                .collect::<Result<_>>()?,
             witness: None,
         };
+        let answer = self.answer(scan, request.question).await;
+        let Some(reading) = reading else { return answer };
+        let (content, mut stats, more) = answer.map_err(|error| reading.explain(error))?;
+        reading.add_cost(&mut stats);
+        Ok((content, stats, more))
+    }
+
+    async fn answer(&self, scan: Scan, question: Option<Question>) -> Result<(Vec<u8>, ScanStats, bool)> {
+        let budget = budget(&self.cluster.settings());
         let mismatch = || Error::invalid("the question does not fit its query");
-        match request.question.ok_or_else(mismatch)? {
+        match question.ok_or_else(mismatch)? {
             Question::Logs(question) => {
                 let Query::Log(query) = parse_trusted(&question.query)? else { return Err(mismatch()) };
                 let (page, stats) = scan::logs(scan, &query, Wire::from_wire(&question.paging)?).await?;
@@ -132,4 +156,8 @@ impl Service {
             }
         }
     }
+}
+
+fn by_day(stock: &[Stock]) -> Result<Vec<(Day, Coverage)>> {
+    stock.iter().map(|stock| Ok((Day(stock.day), Coverage::from_wire(&stock.coverage)?))).collect()
 }

@@ -1,11 +1,15 @@
 //! Merges small segments, so that the number of files follows bytes and not time. The first store of a partition
 //! that answers merges; the others fetch the result in their repair pass.
+//!
+//! With a bucket, that store also *seals* what is settled. A sealed segment is merged no more, so it is shipped once.
 
-use std::io::{BufWriter, Write};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use logboom_model::Result;
+use logboom_host::Space;
+use logboom_model::topology::Role;
+use logboom_model::{Coverage, Result};
 use logboom_segment::{Partition, Segment};
 
 use crate::install::Draft;
@@ -23,55 +27,84 @@ const QUIET_FOR: Duration = Duration::from_secs(60);
 /// Bounds a round, so that retention and repair get their turn.
 const MERGES_PER_PARTITION: usize = 8;
 
+/// While some store is short of room, lines wait no longer than this to be shipped.
+const HURRIED_SHIP_AFTER: Duration = Duration::from_secs(30);
+
 impl Store {
-    pub(crate) async fn compact(self: &Arc<Self>, partitions: &[Partition]) -> Result<()> {
-        let mut outcome = Ok(());
+    pub(crate) async fn compact(self: &Arc<Self>, partitions: &BTreeSet<Partition>) -> Result<()> {
+        let (mut outcome, ship_after) = (Ok(()), self.ship_after());
         for partition in partitions {
-            for _ in 0..MERGES_PER_PARTITION {
-                let inputs = self.next_merge(partition);
-                if inputs.is_empty() {
-                    break;
-                }
-                if let Err(error) = self.merge(inputs).await {
-                    outcome = Err(error.context(format!("merging segments of {partition}")));
-                    break;
-                }
+            let due = ship_after.and_then(|wait| self.due_for_shipping(partition, wait));
+            let merged = self.merge_some(partition, due.as_ref()).await;
+            // What cannot be merged is shipped as it is.
+            if ship_after.is_some() && merged != Ok(false) {
+                let (due, largest_input) = (due.unwrap_or_default(), self.max_segment_bytes() / 2);
+                self.catalog.lock().seal(partition, |it| it.size > largest_input || due.covers(&it.coverage));
             }
+            outcome = outcome
+                .and(merged.map(drop).map_err(|error| error.context(format!("merging segments of {partition}"))));
         }
         outcome
     }
 
-    fn next_merge(&self, partition: &Partition) -> Vec<Arc<Segment>> {
-        let (settings, space) = (self.cluster.settings(), self.cluster.space());
-        let capacity = settings.retention.max_size.map_or(space.total, |size| size.0.min(space.total));
-        let spare = space.free.saturating_sub(settings.disk.reserve.0 / 2);
-        let max_bytes = MAX_SEGMENT_BYTES.min(capacity / SEGMENTS_PER_DISK).min(spare);
+    /// How long a line may wait to be shipped, if any is.
+    fn ship_after(&self) -> Option<Duration> {
+        let settings = self.cluster.settings();
+        let is_short = self.cluster.tier(Role::Store).iter().filter_map(|peer| peer.pulse()).any(|pulse| {
+            plan::headroom(&settings, pulse.held_bytes, Space { free: pulse.disk_free, total: pulse.disk_total }) < 0
+        });
+        let wait = settings.object_storage.ship_after.0;
+        self.archive_writes().then_some(if is_short { wait.min(HURRIED_SHIP_AFTER) } else { wait })
+    }
 
+    /// All that is unsettled, once any of it has waited long enough. What comes after this moment waits its own turn.
+    fn due_for_shipping(&self, partition: &Partition, wait: Duration) -> Option<Coverage> {
+        let (catalog, before) = (self.catalog.lock(), self.host().now() - wait);
+        let unsettled = catalog.shelf(partition)?.unsettled();
+        let has_waited = |segment: &&Arc<Segment>| segment.arrived().is_empty() || segment.arrived().start <= before;
+        unsettled.iter().any(has_waited).then(|| unsettled.iter().map(|segment| &segment.summary().coverage).collect())
+    }
+
+    /// Returns whether nothing is left to merge.
+    async fn merge_some(self: &Arc<Self>, partition: &Partition, due: Option<&Coverage>) -> Result<bool> {
+        for _ in 0..MERGES_PER_PARTITION {
+            let inputs = self.next_merge(partition, due);
+            if inputs.is_empty() {
+                return Ok(true);
+            }
+            let bytes = inputs.iter().map(|segment| segment.summary().size).sum();
+            Draft::merged(self, inputs, Vec::new()).await?.install().await?;
+            self.metrics.compacted_bytes.inc_by(bytes);
+        }
+        Ok(false)
+    }
+
+    fn next_merge(&self, partition: &Partition, due: Option<&Coverage>) -> Vec<Arc<Segment>> {
+        let (max_bytes, done_growing) = (self.max_segment_bytes(), due.is_some() || self.is_done_growing(partition));
         let catalog = self.catalog.lock();
-        let Some(shelf) = catalog.shelf(partition) else { return Vec::new() };
-        let done_growing =
-            partition.day.range().end + DAY_OVER_FOR < self.host().now() && shelf.last_added.elapsed() >= QUIET_FOR;
-        let summaries = shelf.summaries();
-        let chosen = plan::next_merge(&summaries, max_bytes, done_growing);
+        let mut unsettled = catalog.shelf(partition).map(|shelf| shelf.unsettled()).unwrap_or_default();
+        unsettled.retain(|segment| due.is_none_or(|due| due.covers(&segment.summary().coverage)));
+        let summaries: Vec<_> = unsettled.iter().map(|segment| segment.summary().clone()).collect();
+        let chosen = plan::next_merge(&summaries, max_bytes, done_growing).into_iter();
         chosen
-            .iter()
-            .filter_map(|summary| shelf.intact().find(|segment| segment.summary().id == summary.id))
+            .filter_map(|it| unsettled.iter().copied().find(|segment| segment.summary().id == it.id))
             .cloned()
             .collect()
     }
 
-    async fn merge(self: &Arc<Self>, inputs: Vec<Arc<Segment>>) -> Result<()> {
-        let bytes = inputs.iter().map(|segment| segment.summary().size).sum();
-        let mut draft = Draft::new(self).await?;
-        let write = move || -> Result<_> {
-            let mut out = BufWriter::new(&mut draft);
-            let written = logboom_segment::merge(&inputs, &[], &mut out).and_then(|_| Ok(out.flush()?));
-            // Dropping it whole would try a failed write again, on a disk that is full.
-            drop(out.into_parts());
-            written.map(|()| draft)
-        };
-        self.host().io(write).await?.install().await?;
-        self.metrics.compacted_bytes.inc_by(bytes);
-        Ok(())
+    pub(crate) fn is_done_growing(&self, partition: &Partition) -> bool {
+        partition.day.range().end + DAY_OVER_FOR < self.host().now()
+            && self.catalog.lock().shelf(partition).is_some_and(|shelf| shelf.last_added.elapsed() >= QUIET_FOR)
+    }
+
+    /// What a merge may write. It may take half of `disk.reserve`.
+    pub(crate) fn spare_bytes(&self) -> u64 {
+        self.cluster.space().free.saturating_sub(self.cluster.settings().disk.reserve.0 / 2)
+    }
+
+    pub(crate) fn max_segment_bytes(&self) -> u64 {
+        let total = self.cluster.space().total;
+        let capacity = self.cluster.settings().retention.max_size.map_or(total, |size| size.0.min(total));
+        MAX_SEGMENT_BYTES.min(capacity / SEGMENTS_PER_DISK).min(self.spare_bytes())
     }
 }

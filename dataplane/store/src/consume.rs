@@ -132,7 +132,8 @@ impl Store {
     /// Sends a segment to as many stores as there are copies, and to one more for each that fails.
     async fn replicate(self: &Arc<Self>, segment: Built) -> Result<()> {
         let (majority, bytes) = (|| self.cluster.factor().majority(), Bytes::from(segment.bytes));
-        let mut stores = self.cluster.ranked(Role::Store, &segment.partition.to_wire(), false);
+        let mut stores =
+            self.cluster.ranked_for(&segment.partition.tenant, Role::Store, &segment.partition.to_wire(), false);
         stores.retain(|(_, pulse)| pulse.refusal.is_none());
         let mut spare = stores.into_iter();
         let mut next_put = || spare.next().map(|(store, _)| self.put(store, bytes.clone()));

@@ -1,18 +1,19 @@
-//! How segments enter and leave a store's folder.
+//! How segments and stubs enter and leave a store's folder.
 //!
 //! A segment is written under a temporary name, verified, synced and renamed, and only then shown to anyone. What it
 //! makes garbage is deleted afterwards, so a crash at any step leaves at worst a draft or a duplicate.
 
-use std::io;
+use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use logboom_host::{File, Host};
 use logboom_model::topology::State;
 use logboom_model::{Error, Result};
-use logboom_segment::{Partition, Segment};
+use logboom_segment::{Erasure, Partition, Segment};
 
 use crate::Store;
+use crate::archive::Stub;
 use crate::catalog::{Shelf, file_name};
 
 /// A segment that is being written. Dropping it removes the file.
@@ -31,21 +32,45 @@ impl Draft {
         host.io(create).await
     }
 
+    /// The merger of `inputs`, without what `erasures` take.
+    pub async fn merged(store: &Arc<Store>, inputs: Vec<Arc<Segment>>, erasures: Vec<Erasure>) -> Result<Self> {
+        let mut draft = Self::new(store).await?;
+        let write = move || -> Result<_> {
+            let mut out = BufWriter::new(&mut draft);
+            let written = logboom_segment::merge(&inputs, &erasures, &mut out).and_then(|_| Ok(out.flush()?));
+            // Dropping it whole would try a failed write again, on a disk that is full.
+            drop(out.into_parts());
+            written.map(|()| draft)
+        };
+        store.host().io(write).await
+    }
+
     fn host(&self) -> Host {
         self.store.host().clone()
     }
 
     pub async fn append(mut self, bytes: Bytes) -> Result<Self> {
-        Ok(self.host().io(move || io::Write::write_all(&mut self, &bytes).map(|()| self)).await?)
+        Ok(self.host().io(move || self.write_all(&bytes).map(|()| self)).await?)
+    }
+
+    /// The segment, for a use that does not keep it on this store.
+    pub async fn open(&self) -> Result<Arc<Segment>> {
+        let file = self.file.clone();
+        self.host().io(move || Segment::open(file).map(Arc::new)).await
     }
 
     /// Makes the file one of the store's segments. It goes on if the caller leaves.
     pub async fn install(self) -> Result<()> {
-        let installed = self.host().complete(self.verify_and_publish()).await;
+        self.replace(None).await.map(drop)
+    }
+
+    /// Installs it in place of `old`, which covers the same: left to itself, either might be taken for the garbage.
+    pub async fn replace(self, old: Option<Arc<Segment>>) -> Result<Arc<Segment>> {
+        let installed = self.host().complete(self.verify_and_publish(old)).await;
         installed.unwrap_or_else(|| Err(Error::unavailable("it is shutting down")))
     }
 
-    async fn verify_and_publish(mut self) -> Result<()> {
+    async fn verify_and_publish(mut self, old: Option<Arc<Segment>>) -> Result<Arc<Segment>> {
         let (store, file) = (self.store.clone(), self.file.clone());
         let verify = move || -> Result<_> {
             let segment = Segment::open(file.clone())?;
@@ -56,10 +81,7 @@ impl Draft {
         let segment = store.host().io(verify).await?;
         let partition = segment.summary().partition.clone();
 
-        let changing = store.changing.lock().await;
-        if store.cluster.state() == State::Draining {
-            return Err(Error::unavailable("it is draining"));
-        }
+        let changing = store.begin_adding().await?;
         let (disk, name) = (store.cluster.disk().clone(), file_name(segment.summary().id));
         let rename = move || {
             disk.rename(self.name.as_deref().unwrap_or_default(), &name)?;
@@ -67,13 +89,14 @@ impl Draft {
             disk.sync_folder()
         };
         store.host().io(rename).await?;
-        store.add(segment);
+        store.add(segment.clone());
+        store.remove_segments(Vec::from_iter(old)).await?;
         drop(changing);
-        store.collect_garbage(&partition).await
+        store.collect_garbage(&partition).await.map(|()| segment)
     }
 }
 
-impl io::Write for Draft {
+impl Write for Draft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.store.host().is_halted() {
             return Err(io::Error::other("it is shutting down"));
@@ -99,6 +122,43 @@ impl Drop for Draft {
 }
 
 impl Store {
+    async fn begin_adding(&self) -> Result<tokio::sync::MutexGuard<'_, ()>> {
+        let changing = self.changing.lock().await;
+        if self.cluster.state() == State::Draining { Err(Error::unavailable("it is draining")) } else { Ok(changing) }
+    }
+
+    /// Makes those of `stubs` that are new this store's own.
+    pub(crate) async fn add_stubs(&self, partition: &Partition, mut stubs: Vec<Arc<Stub>>) -> Result<()> {
+        if stubs.is_empty() {
+            return Ok(());
+        }
+        let changing = self.begin_adding().await?;
+        let known = self.catalog.lock().stubs_of(partition);
+        stubs.retain(|stub| known.iter().all(|known| known.shipment.object != stub.shipment.object));
+        for stub in stubs {
+            self.save_stub(stub).await?;
+        }
+        drop(changing);
+        self.collect_garbage(partition).await
+    }
+
+    /// Replaces the stub of the same object, if this store still has it.
+    pub(crate) async fn update_stub(&self, stub: Stub) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        let known = self.catalog.lock().stubs_of(&stub.summary().partition);
+        match known.iter().any(|known| known.shipment.object == stub.shipment.object) {
+            true => self.save_stub(Arc::new(stub)).await,
+            false => Ok(()),
+        }
+    }
+
+    async fn save_stub(&self, stub: Arc<Stub>) -> Result<()> {
+        let (disk, name, bytes) = (self.cluster.disk().clone(), stub.file_name(), stub.encode());
+        self.host().io(move || disk.replace(&name, &bytes)).await?;
+        self.catalog.lock().insert_stub(stub);
+        Ok(())
+    }
+
     fn add(&self, segment: Arc<Segment>) {
         let mut catalog = self.catalog.lock();
         let known = catalog.shelf(&segment.summary().partition).into_iter().flat_map(|shelf| &shelf.segments);
@@ -116,9 +176,29 @@ impl Store {
         }
     }
 
-    /// Deletes the segments of a partition that others on this store make needless.
+    /// Deletes the segments and stubs of a partition that others on this store make needless.
     pub(crate) async fn collect_garbage(&self, partition: &Partition) -> Result<()> {
-        self.delete(partition, Shelf::garbage).await.map(drop)
+        self.delete(partition, Shelf::garbage).await?;
+        self.delete_stubs(partition, Shelf::superseded).await.map(drop)
+    }
+
+    /// Deletes the stubs of a partition that `choose` picks, and returns whether there were any. Their objects are the
+    /// sweep's to judge.
+    pub(crate) async fn delete_stubs(
+        &self,
+        partition: &Partition,
+        choose: impl FnOnce(&Shelf) -> Vec<Arc<Stub>>,
+    ) -> Result<bool> {
+        let _changing = self.changing.lock().await;
+        let mut doomed = self.catalog.lock().shelf(partition).map(choose).unwrap_or_default();
+        if doomed.is_empty() {
+            return Ok(false);
+        }
+        self.archive.sweep_soon(partition);
+        doomed.retain(|stub| self.catalog.lock().remove_stub(stub));
+        let disk = self.cluster.disk().clone();
+        self.host().io(move || doomed.iter().try_for_each(|stub| disk.remove(&stub.file_name()))).await?;
+        Ok(true)
     }
 
     /// Deletes the segments of a partition that `choose` picks, and returns their size. Queries that have them open
@@ -129,12 +209,13 @@ impl Store {
         choose: impl FnOnce(&Shelf) -> Vec<Arc<Segment>>,
     ) -> Result<u64> {
         let _changing = self.changing.lock().await;
-        let doomed = {
-            let mut catalog = self.catalog.lock();
-            let mut doomed = catalog.shelf(partition).map(choose).unwrap_or_default();
-            doomed.retain(|segment| catalog.remove(segment));
-            doomed
-        };
+        let doomed = self.catalog.lock().shelf(partition).map(choose).unwrap_or_default();
+        self.remove_segments(doomed).await
+    }
+
+    /// The caller holds `changing`.
+    async fn remove_segments(&self, mut doomed: Vec<Arc<Segment>>) -> Result<u64> {
+        doomed.retain(|segment| self.catalog.lock().remove(segment));
         if doomed.is_empty() {
             return Ok(0);
         }

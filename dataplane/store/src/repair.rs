@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use logboom_cluster::proto::{self, FetchRequest, HoldingsRequest};
+use logboom_cluster::proto::FetchRequest;
 use logboom_cluster::{Peer, rpc};
 use logboom_model::codec::Wire;
 use logboom_model::status::Phase;
@@ -20,18 +20,16 @@ use logboom_segment::{Partition, Summary};
 use tokio::time::Instant;
 
 use crate::Store;
+use crate::archive::{Duties, Stub};
 use crate::install::Draft;
 use crate::pace::Pace;
-use crate::plan::{Replica, Replicas};
+use crate::plan::{self, Replicas, Shipment};
 
 /// Longer than a query takes to gather coverage.
 const SECOND_LOOK_AFTER: Duration = rpc::BRIEF.saturating_add(Duration::from_secs(1));
 
 /// A pass ends after this long, so that retention gets its turn and the next pass works from fresh holdings.
 const MAX_PASS_TIME: Duration = Duration::from_secs(60);
-
-/// A store's intact segments, and whether it means to delete them.
-type Holdings = BTreeMap<Partition, (Vec<Summary>, bool)>;
 
 /// As of the last pass.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -41,8 +39,7 @@ pub(crate) struct Progress {
 }
 
 pub(crate) struct Pass {
-    /// The partitions that this store compacts for all.
-    pub leads: Vec<Partition>,
+    pub duties: Duties,
     /// Something is being waited for.
     pub is_busy: bool,
     pub outcome: Result<()>,
@@ -52,21 +49,6 @@ pub(crate) struct Repair {
     pace: Pace,
     /// For each partition that is leaving, when a full set of copies was first seen, and of what.
     first_looks: BTreeMap<Partition, (Instant, Coverage)>,
-}
-
-/// One store, as a pass sees it.
-struct Survey<'a> {
-    member: &'a Member,
-    holdings: Option<Holdings>,
-    room: Option<u64>,
-}
-
-impl Survey<'_> {
-    fn replica(&self, partition: &Partition) -> Replica<'_> {
-        let holding = self.holdings.as_ref().and_then(|holdings| holdings.get(partition));
-        let (segments, leaving) = holding.map_or((&[][..], false), |(segments, leaving)| (segments, *leaving));
-        Replica { store: self.member.into(), segments, leaving, room: self.room }
-    }
 }
 
 impl Repair {
@@ -90,8 +72,7 @@ impl Repair {
         };
         let me = topology.member(cluster.name()).unwrap_or(&outsider);
         let others = topology.tier(Role::Store).filter(|member| member.name != me.name);
-        let mut surveys = vec![Survey { member: me, holdings: Some(store.holdings()), room: store.room_of(&me.name) }];
-        surveys.extend(join_all(others.map(|member| survey(store, member, barrier))).await);
+        let surveys = join_all([me].into_iter().chain(others).map(|member| store.survey(member, barrier))).await;
 
         let partitions: BTreeSet<_> =
             surveys.iter().flat_map(|survey| survey.holdings.iter().flat_map(BTreeMap::keys)).collect();
@@ -99,12 +80,14 @@ impl Repair {
             |name: &str| surveys.iter().any(|survey| survey.member.name == name && survey.holdings.is_some());
         let mut all_safe = cluster.fellows().iter().all(|peer| answered(&peer.name));
         raised = raised.filter(|_| all_safe);
-        let mut pass = Pass { leads: Vec::new(), is_busy: barrier, outcome: Ok(()) };
-        let (mut progress, mut fetches) = (Progress::default(), Vec::new());
+        let mut pass = Pass { duties: Duties::default(), is_busy: barrier, outcome: Ok(()) };
+        let (mut progress, mut fetches, mut stubs) = (Progress::default(), Vec::new(), Vec::new());
+        let (cold_before, mut headroom) = (store.cold_before(), store.headroom());
         for partition in partitions {
             let replicas = Replicas::new(
                 partition,
                 surveys.iter().map(|survey| survey.replica(partition)).collect(),
+                &cluster.shard(&partition.tenant, Role::Store),
                 factor.copies(),
             );
             let mine = surveys[0].replica(partition);
@@ -113,26 +96,40 @@ impl Repair {
             let on_a_majority = replicas.held_by(factor.majority(), |_| true);
             raised = raised.filter(|_| on_a_majority.covers(&replicas.coverage()));
             let is_wanted = replicas.wanted.contains(&cluster.name());
+            // A store that is too full to be wanted needs the stubs most: they let it drop its copies.
+            let needs_stubs = is_wanted || (!mine.segments.is_empty() && cluster.state() != State::Draining);
+            if needs_stubs {
+                stubs.extend(replicas.lacking_stubs(&mine));
+            } else {
+                pass.duties.foreign.insert(partition.clone());
+            }
+            // If all that answer are too full, one of them must ship all the same.
+            let stand_in = || replicas.first_with_unshipped().filter(|_| store.archive_writes());
+            let leader = replicas.wanted.iter().copied().find(|name| answered(name)).or_else(stand_in);
+            let mut leads = leader == Some(cluster.name());
             if is_wanted {
                 let lacking = replicas.lacking(&mine);
                 progress.lacking_bytes += lacking.iter().map(|file| file.size).sum::<u64>();
                 let improvements = replicas.improvements(&mine).into_iter().filter(|file| !lacking.contains(file));
                 let improvements: Vec<_> = improvements.filter(|file| Some(file.size) <= mine.room).collect();
-                if improvements.is_empty()
-                    && replicas.wanted.iter().find(|name| answered(name)) == Some(&cluster.name())
-                {
-                    pass.leads.push(partition.clone());
-                }
+                leads &= improvements.is_empty();
+                let mut conveniences = replicas.conveniences(&mine);
+                conveniences.retain(|file| {
+                    let fits = plan::expiry(file) > cold_before && headroom > file.size as i64;
+                    headroom -= if fits { file.size as i64 } else { 0 };
+                    fits
+                });
                 let files = lacking
                     .into_iter()
                     .map(|file| (true, file))
-                    .chain(improvements.into_iter().map(|file| (false, file)));
+                    .chain(improvements.into_iter().chain(conveniences).map(|file| (false, file)));
                 fetches.extend(
                     files.map(|(is_lacking, file)| (is_lacking, file, replicas.sources(file).collect::<Vec<_>>())),
                 );
             } else {
                 all_safe &= on_a_majority.covers(&replicas.coverage().minus(&mine.coverage()));
             }
+            pass.duties.leads.extend(leads.then(|| partition.clone()));
             let leaves = !is_wanted && cluster.state() != State::ReadOnly && replicas.wanted.len() == factor.copies();
             let gave_up = self
                 .give_up(store, partition, leaves, mine.leaving.then(|| replicas.kept_elsewhere(factor.copies())))
@@ -143,6 +140,16 @@ impl Repair {
         self.first_looks.retain(|partition, _| store.catalog.lock().shelf(partition).is_some());
         *store.progress.lock() = progress;
 
+        for (stub, sources) in stubs {
+            let fetched =
+                if began.elapsed() < MAX_PASS_TIME { fetch_stub(store, stub, sources).await } else { Ok(false) };
+            if fetched != Ok(true) {
+                // It might ship again what that stub covers.
+                pass.duties.leads.remove(&stub.summary.partition);
+                (pass.is_busy, all_safe) = (true, false);
+            }
+            pass.outcome = pass.outcome.and(fetched.map(drop));
+        }
         // Missing copies before tidier ones.
         fetches.sort_by_key(|(is_lacking, ..)| !is_lacking);
         for (is_lacking, file, sources) in fetches {
@@ -183,10 +190,9 @@ impl Repair {
                 Some((at, first)) if at.elapsed() < SECOND_LOOK_AFTER => (at, first),
                 first => {
                     let safe = first.map(|(_, first)| first.intersection(&kept)).unwrap_or_default();
-                    let is_safe = |segment: &&Arc<logboom_segment::Segment>| safe.covers(&segment.summary().coverage);
-                    if store.delete(partition, |shelf| shelf.segments.iter().filter(is_safe).cloned().collect()).await?
-                        > 0
-                    {
+                    let is_safe = |summary: &Summary| safe.covers(&summary.coverage);
+                    let bytes = store.delete(partition, |shelf| shelf.segments_where(is_safe)).await?;
+                    if store.delete_stubs(partition, |shelf| shelf.stubs_where(is_safe)).await? || bytes > 0 {
                         store.cluster.announce();
                     }
                     (Instant::now(), kept)
@@ -232,49 +238,17 @@ impl Repair {
     }
 }
 
-async fn survey<'a>(store: &Store, member: &'a Member, barrier: bool) -> Survey<'a> {
-    let holdings = async {
-        let peer = store.cluster.peer(&member.name).ok_or_else(|| Error::unavailable("it has left"))?;
-        let mut messages = peer
-            .call(rpc::BULK, |link| async move { link.store().holdings(HoldingsRequest { barrier }).await })
-            .await?;
-        let (mut holdings, horizon) = (Holdings::new(), store.cluster.horizon());
-        while let Some(holding) = peer.next(rpc::BRIEF, &mut messages).await? {
-            let mut segments = Vec::<Summary>::from_wire(&holding.segments)?;
-            segments.retain(|summary| summary.time.end > horizon);
-            if let Some(partition) = segments.first().map(|summary| summary.partition.clone()) {
-                holdings.insert(partition, (segments, holding.leaving));
-            }
-        }
-        Ok::<_, Error>(holdings)
-    };
-    Survey { member, holdings: holdings.await.ok(), room: store.room_of(&member.name) }
-}
-
-impl Store {
-    pub(crate) fn holdings(&self) -> Holdings {
-        self.catalog
-            .lock()
-            .shelves()
-            .map(|(partition, shelf)| (partition.clone(), (shelf.summaries(), shelf.leaving)))
-            .collect()
-    }
-
-    /// How many more bytes a store can take, or `None` if it is to hold nothing.
-    fn room_of(&self, name: &str) -> Option<u64> {
-        let settings = self.cluster.settings();
-        let answering = self.cluster.ranked(Role::Store, &[], false);
-        let Some((_, pulse)) = answering.iter().find(|(peer, _)| peer.name == name) else {
-            // A store that is briefly away keeps its share, so that a restart moves nothing.
-            let fellow = self.cluster.fellows().into_iter().find(|peer| peer.name == name)?;
-            let was_draining = fellow.last_pulse().is_some_and(|pulse| pulse.state() == proto::State::Draining);
-            return (!was_draining && !fellow.is_away_for(settings.store.replace_after.0)).then_some(u64::MAX);
-        };
-        match pulse.state() {
-            proto::State::Draining => None,
-            proto::State::ReadOnly => Some(0),
-            // Twice the reserve, so that a store does not fill up with what it has just given away.
-            proto::State::Active => Some(pulse.disk_free.saturating_sub(settings.disk.reserve.0.saturating_mul(2))),
+/// Fetches a stub from the first source that can give it. Returns false if all of them have a better one by now.
+async fn fetch_stub(store: &Store, stub: &Shipment, sources: Vec<&str>) -> Result<bool> {
+    let (partition, mut outcome) = (&stub.summary.partition, Ok(false));
+    for source in sources.into_iter().filter_map(|name| store.cluster.peer(name)) {
+        let request = FetchRequest { partition: partition.to_wire().into(), id: stub.object.to_wire().into() };
+        let chunk = source.call(rpc::BRIEF, |link| async move { link.store().fetch_stub(request).await }).await;
+        match chunk.and_then(|chunk| Stub::decode(&chunk.bytes)) {
+            Ok(stub) => return store.add_stubs(partition, vec![Arc::new(stub)]).await.map(|()| true),
+            Err(error) if error.code == Code::NotFound => {}
+            Err(error) => outcome = Err(error.context(format!("fetching a stub of {partition} from {}", source.name))),
         }
     }
+    outcome
 }

@@ -1,17 +1,23 @@
 //! Deletes what is past retention, by age or to free space, oldest first.
 //!
-//! There is one horizon for the whole cluster, and queries stop at it. So an answer never depends on which copy is
+//! A tenant has one horizon for the whole cluster, and queries stop at it. So an answer never depends on which copy is
 //! read or on how lines happen to be grouped in files, and repair never brings back what was deleted.
 
 use logboom_model::{Result, Timestamp};
+use logboom_segment::Summary;
 
-use crate::catalog::Shelf;
 use crate::{Store, plan};
 
 impl Store {
     pub(crate) async fn retain(&self) -> Result<()> {
-        self.delete_before(self.cluster.horizon()).await?;
-        let excess = self.excess_bytes().await?;
+        self.delete_before(Timestamp::MIN).await?;
+        // The horizon would pass all that the bucket holds before it freed a byte here. Local copies make room instead.
+        if self.has_bucket() || self.catalog.lock().stubs().next().is_some() {
+            return Ok(());
+        }
+        let space = self.cluster.measure_space().await?;
+        let excess =
+            plan::allowance(&self.cluster.settings(), self.catalog.lock().held_bytes(), space).min(0).unsigned_abs();
         let horizon = plan::horizon_freeing(excess, self.catalog.lock().segments().map(|segment| segment.summary()));
         // Never into the future, where it would refuse lines that are being written now.
         let Some(horizon) = horizon.map(|horizon| horizon.min(self.host().now())) else { return Ok(()) };
@@ -22,25 +28,14 @@ impl Store {
         self.cluster.evict_before(horizon).await
     }
 
-    /// How much must go to keep `retention.maxSize` and `retention.maxDiskPercent`.
-    async fn excess_bytes(&self) -> Result<u64> {
-        let (retention, space) = (self.cluster.settings().retention.clone(), self.cluster.measure_space().await?);
-        let held: u64 = self.catalog.lock().segments().map(|segment| segment.summary().size).sum();
-        let over_size = retention.max_size.map(|size| held.saturating_sub(size.0));
-        let used = space.total.saturating_sub(space.free);
-        let over_percent =
-            retention.max_disk_percent.map(|percent| used.saturating_sub(space.total / 100 * u64::from(percent)));
-        Ok(over_size.max(over_percent).unwrap_or(0))
-    }
-
-    /// Also sweeps up garbage that a crash left.
-    async fn delete_before(&self, horizon: Timestamp) -> Result<()> {
-        let expired = |shelf: &Shelf| -> Vec<_> {
-            shelf.segments.iter().filter(|segment| segment.summary().time.end <= horizon).cloned().collect()
-        };
-        let partitions: Vec<_> = self.catalog.lock().shelves().map(|(partition, _)| partition.clone()).collect();
+    /// Deletes what is before `floor` or before its tenant's horizon. Also sweeps up garbage that a crash left.
+    async fn delete_before(&self, floor: Timestamp) -> Result<()> {
+        let partitions = self.catalog.lock().partitions();
         for partition in partitions {
-            self.metrics.expired_bytes.inc_by(self.delete(&partition, expired).await?);
+            let horizon = self.cluster.horizon_of(&partition.tenant).max(floor);
+            let is_expired = |summary: &Summary| plan::expiry(summary) <= horizon;
+            self.metrics.expired_bytes.inc_by(self.delete(&partition, |shelf| shelf.segments_where(is_expired)).await?);
+            self.delete_stubs(&partition, |shelf| shelf.stubs_where(is_expired)).await?;
             self.collect_garbage(&partition).await?;
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use logboom_cluster::proto::store_server::{self, StoreServer};
-use logboom_cluster::proto::{Chunk, Empty, FetchRequest, Holding, HoldingsRequest};
+use logboom_cluster::proto::{Chunk, DeletionsAnswer, DeletionsRequest, Empty, FetchRequest, Holding, HoldingsRequest};
 use logboom_cluster::rpc::{self, Replies, Reply, replies, reply};
 use logboom_host::read_range;
 use logboom_model::codec::Wire;
@@ -15,10 +15,11 @@ use tonic::{Request, Streaming};
 
 use crate::Store;
 use crate::install::Draft;
+use crate::plan::ObjectId;
 
 /// Adds the service that only a store has.
 pub fn add_services(routes: Routes, store: &Arc<Store>) -> Routes {
-    routes.add_service(StoreServer::new(Service(store.clone())))
+    routes.add_service(StoreServer::new(Service(store.clone())).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES))
 }
 
 struct Service(Arc<Store>);
@@ -75,16 +76,37 @@ impl store_server::Store for Service {
         .await
     }
 
+    async fn fetch_stub(&self, request: Request<FetchRequest>) -> Reply<Chunk> {
+        let request = request.into_inner();
+        reply(async {
+            let (partition, object) = (Partition::from_wire(&request.partition)?, ObjectId::from_wire(&request.id)?);
+            let stubs = self.0.catalog.lock().stubs_of(&partition);
+            let found = stubs.iter().find(|stub| stub.shipment.object == object);
+            let stub = found.ok_or_else(|| Error::new(Code::NotFound, "the stub is no longer here"))?;
+            Ok(Chunk { bytes: stub.encode().into() })
+        })
+        .await
+    }
+
+    async fn deletions(&self, request: Request<DeletionsRequest>) -> Reply<DeletionsAnswer> {
+        // It goes on if the caller leaves, or the ledger on the disk could be ahead of the one in memory.
+        let store = self.0.clone();
+        let answer = self.0.host().complete(async move { store.answer_exchange(request.into_inner()).await }).await;
+        reply(async { answer.unwrap_or_else(|| Err(Error::unavailable("it is shutting down"))) }).await
+    }
+
     async fn holdings(&self, request: Request<HoldingsRequest>) -> Reply<Self::HoldingsStream> {
         // A hand-over may be counting on a copy that the caller has since lost. Its other copies must be listed.
         if request.into_inner().barrier {
             drop(self.0.publishing.lock().await);
         }
-        let holdings = self
-            .0
-            .holdings()
-            .into_values()
-            .map(|(segments, leaving)| Ok(Holding { segments: segments.to_wire().into(), leaving }));
+        let holdings = self.0.holdings().into_values().map(|it| {
+            Ok(Holding {
+                segments: it.segments.to_wire().into(),
+                stubs: it.stubs.to_wire().into(),
+                leaving: it.leaving,
+            })
+        });
         reply(async { Ok(replies(stream::iter(holdings))) }).await
     }
 }

@@ -1,21 +1,22 @@
-//! One store: its state, its start, its round of upkeep, and what it shows to queries.
+//! One store: its state, its start, and its round of upkeep.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use logboom_cluster::proto::{self, Pulse, Stock};
+use logboom_bucket::Connector;
+use logboom_cluster::proto::{self, Pulse};
 use logboom_cluster::{Cluster, Vitals};
-use logboom_host::{Disk, Host};
-use logboom_model::codec::Wire;
+use logboom_host::{Disk, Host, Watched};
 use logboom_model::status::Phase;
-use logboom_model::{Code, Coverage, Day, Error, Result, TenantId, TimeRange, Timestamp};
-use logboom_segment::scan::Piece;
+use logboom_model::{Code, Error, Result};
 use logboom_segment::{IndexCache, Partition, Segment};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
-use crate::catalog::{Catalog, EXTENSION, file_name};
+use crate::archive::{Archive, STUB_EXTENSION, Stub};
+use crate::catalog::{Catalog, EXTENSION, Shelf, file_name};
+use crate::deletion::{LEDGER_FILE, Ledger, load_ledger};
 use crate::repair::{Progress, Repair};
 
 /// The pause between rounds of upkeep while something is waited for.
@@ -27,6 +28,8 @@ pub(crate) struct Metrics {
     pub repaired_bytes: Counter,
     pub scrubbed_bytes: Counter,
     pub expired_bytes: Counter,
+    pub evicted_bytes: Counter,
+    pub erased_segments: Counter,
     pub damage: Counter,
 }
 
@@ -40,12 +43,16 @@ pub struct Store {
     pub(crate) publishing: tokio::sync::Mutex<()>,
     pub(crate) progress: Mutex<Progress>,
     pub(crate) metrics: Metrics,
-    indexes: Arc<IndexCache>,
+    pub(crate) indexes: Arc<IndexCache>,
+    pub(crate) archive: Archive,
+    /// As it is on disk.
+    pub(crate) ledger: Watched<Ledger>,
+    pub(crate) saving_ledger: tokio::sync::Mutex<()>,
 }
 
 impl Store {
-    /// Opens the segments and starts the store's tasks.
-    pub async fn open(cluster: Arc<Cluster>, registry: &mut Registry) -> Result<Arc<Self>> {
+    /// Opens the segments and starts the store's tasks. `buckets` is used if the settings name one.
+    pub async fn open(cluster: Arc<Cluster>, buckets: Connector, registry: &mut Registry) -> Result<Arc<Self>> {
         let mut counter = |name: &str, help: &str| {
             let counter = Counter::default();
             registry.register(format!("logboom_store_{name}"), help, counter.clone());
@@ -57,12 +64,17 @@ impl Store {
             repaired_bytes: counter("repaired_bytes", "Bytes fetched from other stores"),
             scrubbed_bytes: counter("scrubbed_bytes", "Bytes whose checksums the scrub verified"),
             expired_bytes: counter("expired_bytes", "Bytes that retention deleted"),
+            evicted_bytes: counter(
+                "evicted_bytes",
+                "Bytes of local copies that were dropped, since the bucket has them",
+            ),
+            erased_segments: counter("erased_segments", "Segments that were rewritten to erase lines"),
             damage: counter("damage", "Damaged segments that were replaced or set aside"),
         };
         let (host, disk) = (cluster.host().clone(), cluster.disk().clone());
-        let (catalog, unreadable) = host.io(move || load(&*disk)).await?;
+        let Folder { catalog, ledger, unreadable } = host.io(move || Folder::load(&*disk)).await?;
         for (name, error) in unreadable {
-            tracing::error!(file = name, %error, "setting a damaged segment aside; other copies stand in for it");
+            tracing::error!(file = name, %error, "setting a damaged file aside; other copies stand in for it");
             metrics.damage.inc();
             // What the file covered is unknown, so the store counts as missing until it has compared everything.
             cluster.lost_data().await?;
@@ -71,6 +83,9 @@ impl Store {
         }
         tracing::info!(segments = catalog.segments().count(), "opened the segments");
         let store = Arc::new(Self {
+            archive: Archive::open(&cluster, buckets, registry).await?,
+            ledger: Watched::new(ledger),
+            saving_ledger: tokio::sync::Mutex::default(),
             cluster,
             catalog: Mutex::new(catalog),
             changing: tokio::sync::Mutex::default(),
@@ -82,6 +97,8 @@ impl Store {
         store.cluster.spawn_duty(store.clone().consume());
         store.cluster.spawn_duty(store.clone().keep_up());
         store.cluster.spawn_duty(store.clone().scrub());
+        store.cluster.spawn_duty(store.clone().watch_bucket());
+        store.cluster.spawn_duty(store.clone().keep_archive());
         Ok(store)
     }
 
@@ -89,7 +106,7 @@ impl Store {
         self.cluster.host()
     }
 
-    /// Retention, repair and compaction, one after the other, so that none undoes another's work.
+    /// Retention, repair, compaction and erasing, one after the other, so that none undoes another's work.
     async fn keep_up(self: Arc<Self>) {
         let mut retrier = self.cluster.retrier("look after segments");
         let mut repair = Repair::new();
@@ -99,9 +116,12 @@ impl Store {
             if self.cluster.phase() != Phase::Starting {
                 let retained = self.retain().await;
                 let repaired = repair.pass(&self).await;
-                busy = repaired.is_busy;
-                let compacted = self.compact(&repaired.leads).await;
-                match retained.and(repaired.outcome).and(compacted) {
+                let compacted = self.compact(&repaired.duties.leads).await;
+                let advanced = self.advance_deletions().await;
+                let erased = self.erase().await;
+                busy = repaired.is_busy || erased == Ok(true);
+                self.wake_archive(repaired.duties);
+                match retained.and(repaired.outcome).and(compacted).and(advanced).and(erased.map(drop)) {
                     Ok(()) => retrier.reset(),
                     Err(error) => {
                         retrier.persist(&error).await;
@@ -120,7 +140,10 @@ impl Store {
         let stores = self.cluster.tier(self.cluster.role());
         let standings: Vec<_> = stores
             .iter()
-            .map(|peer| peer.pulse().map(|pulse| (pulse.state, pulse.writing_factor, pulse.standing.clone())))
+            .map(|peer| {
+                peer.pulse()
+                    .map(|pulse| (pulse.state, pulse.writing_factor, pulse.standing.clone(), pulse.ledger_digest))
+            })
             .collect();
         (
             standings,
@@ -129,76 +152,70 @@ impl Store {
         )
     }
 
-    /// What this store has of a tenant on the days of `range`. Batches that arrived before `arrived_since` may be left out.
-    pub fn stock(&self, tenant: &TenantId, range: TimeRange, arrived_since: Timestamp) -> Vec<Stock> {
-        let mut stock = Vec::new();
-        for (partition, shelf) in self.catalog.lock().within(tenant, range) {
-            let (mut damaged, intact): (Vec<_>, Vec<_>) =
-                shelf.segments.iter().partition(|segment| segment.is_damaged());
-            damaged.retain(|segment| segment.summary().time.overlaps(range));
-            let entry = |segments: &[&Arc<Segment>], damaged| {
-                let coverage: Coverage = match arrived_since {
-                    Timestamp::MIN => segments.iter().map(|segment| &segment.summary().coverage).collect(),
-                    since => segments
-                        .iter()
-                        .map(|segment| segment.coverage_since(since))
-                        .collect::<Vec<_>>()
-                        .iter()
-                        .collect(),
-                };
-                let (day, shard, size) =
-                    (partition.day.0, partition.shard.into(), segments.iter().map(|s| s.summary().size).sum());
-                (!coverage.is_empty()).then(|| Stock { day, shard, coverage: coverage.to_wire().into(), size, damaged })
-            };
-            stock.extend(entry(&intact, None));
-            stock.extend(damaged.iter().filter_map(|segment| entry(&[segment], Some(file_name(segment.summary().id)))));
-        }
-        stock
-    }
-
-    /// The work of reading each record of `assigned` once. An assignment that is marked as damaged is salvaged.
-    ///
-    /// Fails if something has gone since [`Self::stock`] listed it, and the query must be planned again.
-    pub fn pieces(&self, tenant: &TenantId, assigned: &[Stock]) -> Result<Vec<Piece>> {
-        let (catalog, mut pieces) = (self.catalog.lock(), Vec::new());
-        for stock in assigned {
-            let partition = Partition { tenant: tenant.clone(), day: Day(stock.day), shard: stock.shard as u8 };
-            let (mut left, salvage) = (Coverage::from_wire(&stock.coverage)?, stock.damaged.is_some());
-            let segments = catalog.shelf(&partition).into_iter().flat_map(|shelf| &shelf.segments);
-            for segment in segments.filter(|segment| salvage || !segment.is_damaged()) {
-                let only = left.intersection(&segment.summary().coverage);
-                pieces.extend(Piece::of_segment(segment, &only, salvage, &self.indexes));
-                left = left.minus(&only);
-            }
-            if !left.is_empty() {
-                return Err(Error::new(Code::NotFound, format!("some segments of {partition} have just moved")));
-            }
-        }
-        Ok(pieces)
+    /// For each partition, the bytes of one copy, on this disk or in the bucket.
+    pub fn sizes(&self) -> Vec<(Partition, u64)> {
+        let size = |shelf: &Shelf| -> u64 {
+            let (local, shipped) = (shelf.unshipped().into_iter(), shelf.stubs.iter().filter(|stub| !stub.is_lost()));
+            local.map(|segment| segment.summary().size).chain(shipped.map(|stub| stub.summary().size)).sum()
+        };
+        self.catalog.lock().shelves().map(|(partition, shelf)| (partition.clone(), size(shelf))).collect()
     }
 }
 
 impl Vitals for Store {
     fn report(&self, pulse: &mut Pulse) {
-        let (catalog, progress) = (self.catalog.lock(), *self.progress.lock());
-        pulse.held_bytes = catalog.segments().map(|segment| segment.summary().size).sum();
-        pulse.damaged_files = catalog.segments().filter(|segment| segment.is_damaged()).count() as u64;
+        let (ledger, progress) = (self.ledger.get(), *self.progress.lock());
+        {
+            let catalog = self.catalog.lock();
+            pulse.held_bytes = catalog.held_bytes();
+            pulse.damaged_files = catalog.segments().filter(|segment| segment.is_damaged()).count() as u64;
+        }
         (pulse.lacking_bytes, pulse.under_replicated) = (progress.lacking_bytes, progress.under_replicated);
-        let settled = self.cluster.phase() == Phase::Whole && self.changing.try_lock().is_ok();
-        pulse.drained = pulse.state() == proto::State::Draining && pulse.held_bytes == 0 && settled;
+        (pulse.ledger_size, pulse.ledger_digest) = (ledger.all().len() as u64, ledger.digest());
+        pulse.bucket = self.has_bucket().then(|| self.archive.report());
+        let is_empty = pulse.state() == proto::State::Draining && pulse.held_bytes == 0;
+        let is_settled = || self.cluster.phase() == Phase::Whole && self.changing.try_lock().is_ok();
+        pulse.drained = is_empty && is_settled() && self.is_ledger_kept_elsewhere();
     }
 }
 
-/// Opens every segment, and lists the files that do not open. One from a later release is an error.
-fn load(disk: &dyn Disk) -> Result<(Catalog, Vec<(String, Error)>)> {
-    let (mut catalog, mut unreadable) = (Catalog::default(), Vec::new());
-    for name in disk.list()?.into_iter().filter(|name| name.ends_with(EXTENSION)) {
-        match Segment::open(disk.open(&name)?) {
-            Ok(segment) if file_name(segment.summary().id) == name => catalog.insert(Arc::new(segment)),
-            Ok(_) => unreadable.push((name, Error::new(Code::Damaged, "its name is not its id"))),
-            Err(error) if error.code == Code::Damaged => unreadable.push((name, error)),
-            Err(error) => return Err(error.context(name)),
+/// What a store finds in its folder.
+#[derive(Default)]
+struct Folder {
+    catalog: Catalog,
+    ledger: Ledger,
+    /// The files that do not open.
+    unreadable: Vec<(String, Error)>,
+}
+
+impl Folder {
+    /// A file from a later release is an error.
+    fn load(disk: &dyn Disk) -> Result<Self> {
+        let mut folder = Self::default();
+        for name in disk.list()? {
+            match folder.load_file(disk, &name) {
+                Ok(()) => {}
+                Err(error) if error.code == Code::Damaged => folder.unreadable.push((name, error)),
+                Err(error) => return Err(error.context(name)),
+            }
         }
+        Ok(folder)
     }
-    Ok((catalog, unreadable))
+
+    fn load_file(&mut self, disk: &dyn Disk, name: &str) -> Result<()> {
+        let check =
+            |own: String| if own == name { Ok(()) } else { Err(Error::new(Code::Damaged, "its name is not its id")) };
+        if name.ends_with(EXTENSION) {
+            let segment = Segment::open(disk.open(name)?)?;
+            check(file_name(segment.summary().id))?;
+            self.catalog.insert(Arc::new(segment));
+        } else if name.ends_with(STUB_EXTENSION) {
+            let stub = Stub::decode(&disk.read(name)?.unwrap_or_default())?;
+            check(stub.file_name())?;
+            self.catalog.insert_stub(Arc::new(stub));
+        } else if name == LEDGER_FILE {
+            self.ledger = load_ledger(disk)?;
+        }
+        Ok(())
+    }
 }

@@ -95,6 +95,13 @@ impl LogQuery {
     }
 }
 
+/// Every line of the selector's streams.
+impl From<Selector> for LogQuery {
+    fn from(selector: Selector) -> Self {
+        Self::new(selector, Vec::new())
+    }
+}
+
 impl fmt::Display for LogQuery {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.selector().fmt(f)?;

@@ -10,6 +10,7 @@ use logboom_cluster::proto::Subscription;
 use logboom_host::{Retrier, Task};
 use logboom_logql::LogQuery;
 use logboom_model::codec::Wire;
+use logboom_model::topology::Role;
 use logboom_model::{Code, Coverage, Direction, Error, Position, Result, Row, RowList, TimeRange, Timestamp};
 use logboom_segment::scan::{Batches, Page, Paging};
 use tokio::time::Instant;
@@ -86,6 +87,8 @@ pub struct Stream {
     /// After a failure, when to ask the cluster again.
     failing: Option<Instant>,
     heartbeat_at: Instant,
+    /// As of when the rows in hand were read.
+    deletions: u64,
 }
 
 impl Stream {
@@ -99,7 +102,7 @@ impl Stream {
     ) -> Result<Self> {
         let cluster = seat.streams.querier.cluster.clone();
         seat.streams.querier.until_quorate().await;
-        let feeds = subscribe(&seat, &query);
+        let (deletions, feeds) = (deletions_heard(&cluster), subscribe(&seat, &query));
         let _ = tokio::time::timeout(SUBSCRIBE_WAIT, feeds.until_connected()).await;
         feeds.forget_gap();
         let now = cluster.host().now();
@@ -108,11 +111,7 @@ impl Stream {
         let history = since.map(|since| History { since, after: None });
         let cursor = resumed.unwrap_or_else(|| Cursor::new(&seat.tenant, now, floor, census.batches.clone(), history));
         let mut stream = Self {
-            rounds: cursor
-                .partial
-                .iter()
-                .map(|(batches, after)| Round { batches: batches.clone(), after: Some(*after) })
-                .collect(),
+            rounds: unfinished_rounds(&cursor),
             retrier: cluster.retrier("read a stream from storage"),
             seat,
             cluster,
@@ -130,6 +129,7 @@ impl Stream {
             last_check: Instant::now(),
             failing: None,
             heartbeat_at: Instant::now(),
+            deletions,
         };
         stream.catch_up(&census.batches);
         Ok(stream)
@@ -138,6 +138,7 @@ impl Stream {
     /// Waits for the next event, which comes within ten seconds. Nothing is lost if the wait is cancelled.
     pub async fn next(&mut self) -> Result<Event> {
         loop {
+            self.honour_deletions();
             if let Some(event) = self.emit() {
                 self.heartbeat_at = Instant::now() + HEARTBEAT_INTERVAL;
                 return Ok(event);
@@ -155,6 +156,17 @@ impl Stream {
             } else {
                 self.follow().await?;
             }
+        }
+    }
+
+    /// Rows in hand may have been deleted since they were read. So they are dropped, and read again from storage.
+    fn honour_deletions(&mut self) {
+        let heard = deletions_heard(&self.cluster);
+        if std::mem::replace(&mut self.deletions, heard) != heard {
+            self.feeds.take();
+            self.window.clear();
+            (self.ready, self.fetching, self.gap) = (Release::default(), None, Some(Instant::now()));
+            self.rounds = unfinished_rounds(&self.cursor);
         }
     }
 
@@ -380,13 +392,22 @@ impl Stream {
     }
 
     fn note_if_overtaken(&mut self, reached: Timestamp) {
-        let horizon = self.cluster.horizon();
+        let horizon = self.cluster.horizon_of(&self.seat.tenant);
         if reached < horizon {
             self.notice =
                 Some(format!("retention has overtaken this stream: it missed the lines from {reached} to {horizon}"));
             self.cursor.current_at = self.cursor.current_at.max(self.cluster.host().now());
         }
     }
+}
+
+fn unfinished_rounds(cursor: &Cursor) -> VecDeque<Round> {
+    cursor.partial.iter().map(|(batches, after)| Round { batches: batches.clone(), after: Some(*after) }).collect()
+}
+
+/// Changes whenever a store has noted a request to delete, which it announces at once.
+fn deletions_heard(cluster: &Cluster) -> u64 {
+    cluster.tier(Role::Store).iter().filter_map(|peer| Some(peer.last_pulse()?.ledger_size)).sum()
 }
 
 fn subscribe(seat: &Seat, query: &LogQuery) -> Feeds {

@@ -40,6 +40,10 @@ impl Window {
         Self { length, rows: BTreeMap::new(), bytes: 0, arrivals: VecDeque::new(), batches: Coverage::default() }
     }
 
+    pub fn clear(&mut self) {
+        *self = Self::new(self.length);
+    }
+
     /// The batches that are held.
     pub fn batches(&self) -> &Coverage {
         &self.batches

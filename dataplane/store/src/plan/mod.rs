@@ -1,7 +1,9 @@
 //! A store's decisions, as pure functions of what the stores hold.
 
 mod compaction;
+mod objects;
 mod placement;
+mod space;
 
 use std::cmp::Reverse;
 
@@ -9,7 +11,14 @@ use logboom_model::{Coverage, Timestamp};
 use logboom_segment::{SegmentId, Summary};
 
 pub(crate) use compaction::next_merge;
-pub(crate) use placement::{Replica, Replicas};
+pub(crate) use objects::{ObjectId, Shipment, split_superseded};
+pub(crate) use placement::{Holding, Replica, Replicas};
+pub(crate) use space::{allowance, headroom};
+
+/// The horizon at which a segment goes. One whose lines were all erased stays for its day, since it still covers them.
+pub(crate) fn expiry(summary: &Summary) -> Timestamp {
+    if summary.time.is_empty() { summary.partition.day.range().end } else { summary.time.end }
+}
 
 /// Orders segments from most to least coverage, the same way on every store.
 pub(crate) fn rank(summary: &Summary) -> (Reverse<u64>, SegmentId) {
@@ -31,7 +40,7 @@ pub(crate) fn needed<'a>(segments: impl Iterator<Item = &'a Summary>) -> Vec<&'a
 
 /// The horizon that frees at least `bytes`, by deleting the segments whose newest line is oldest.
 pub(crate) fn horizon_freeing<'a>(bytes: u64, segments: impl Iterator<Item = &'a Summary>) -> Option<Timestamp> {
-    let mut ends: Vec<_> = segments.map(|summary| (summary.time.end, summary.size)).collect();
+    let mut ends: Vec<_> = segments.map(|summary| (expiry(summary), summary.size)).collect();
     ends.sort_unstable();
     let (mut freed, mut horizon) = (0, None);
     for (end, size) in ends {

@@ -1,0 +1,147 @@
+//! What a store shows to queries. It answers for the lines of its stubs as for those of its segments.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use logboom_cluster::proto::Stock;
+use logboom_host::Host;
+use logboom_model::codec::Wire;
+use logboom_model::{Code, Coverage, Day, Error, Result, ScanStats, TenantId, TimeRange, Timestamp};
+use logboom_segment::Partition;
+use logboom_segment::scan::Piece;
+
+use crate::Store;
+use crate::archive::{Appetite, Opened, Visit};
+use crate::catalog::{Shelf, file_name};
+use crate::deletion::Deletion;
+use crate::erase::Subject;
+
+/// How long a query waits for a new store to read the bucket, which is enough for an empty one.
+const RESTORE_WAIT: Duration = Duration::from_secs(2);
+
+/// What a scan must settle with its store.
+pub struct Reading {
+    store: Arc<Store>,
+    visit: Arc<Visit>,
+    objects: Vec<Opened>,
+}
+
+impl Reading {
+    /// Where the scan should take its turns.
+    pub fn host(&self) -> &Host {
+        if self.objects.is_empty() { self.store.host() } else { &self.store.archive.lanes }
+    }
+
+    /// Adds what the scan cost in the bucket.
+    pub fn add_cost(&self, stats: &mut ScanStats) {
+        (stats.bucket_requests, stats.bucket_bytes) = self.visit.cost();
+    }
+
+    /// The true cause of the scan's failure.
+    pub fn explain(&self, error: Error) -> Error {
+        self.store.diagnose(&self.objects, error)
+    }
+}
+
+impl Store {
+    /// What this store has of a tenant on the days of `range`. Batches that arrived before `arrived_since` may be left out.
+    pub fn stock(&self, tenant: &TenantId, range: TimeRange, arrived_since: Timestamp) -> Vec<Stock> {
+        let catalog = self.catalog.lock();
+        let shelves = catalog.within(tenant, range);
+        shelves.flat_map(|(partition, shelf)| stock_of(partition, shelf, range, arrived_since)).collect()
+    }
+
+    /// Why the bucket cannot be read now, if it cannot.
+    pub fn bucket_absence(&self) -> Option<String> {
+        self.archive.remote.absence().map(|error| error.message)
+    }
+
+    /// Whether this store knows what an earlier cluster left in the bucket of `range`. `None` if that is no question.
+    pub async fn is_restored(&self, range: TimeRange) -> Option<bool> {
+        let max_future = self.cluster.settings().limits.max_future.0;
+        let is_restored = || self.archive.restoring_since().is_none_or(|since| range.start >= since + max_future);
+        if self.has_bucket() && !is_restored() {
+            let is_settled = || is_restored() || self.bucket_absence().is_some();
+            let _ = tokio::time::timeout(RESTORE_WAIT, self.cluster.changed().until(is_settled)).await;
+        }
+        self.has_bucket().then(is_restored)
+    }
+
+    /// The work of reading each record of `assigned` once, from the disk where it can be. An assignment that is marked
+    /// as damaged is salvaged. Those of `deletions` that take nothing of it are removed.
+    ///
+    /// Fails if something has gone since [`Self::stock`] listed it, and the query must be planned again.
+    pub fn pieces(
+        self: &Arc<Self>,
+        tenant: &TenantId,
+        range: TimeRange,
+        assigned: &[Stock],
+        deletions: &mut Vec<Deletion>,
+    ) -> Result<(Vec<Piece>, Reading)> {
+        let (catalog, visit) = (self.catalog.lock(), self.archive.visit(Appetite::SPARING));
+        let (mut pieces, mut objects, mut subjects) = (Vec::new(), Vec::new(), Vec::<Subject<'_>>::new());
+        for stock in assigned {
+            let partition = Partition { tenant: tenant.clone(), day: Day(stock.day), shard: stock.shard as u8 };
+            let moved = || Error::new(Code::NotFound, format!("some segments of {partition} have just moved"));
+            let shelf = catalog.shelf(&partition).ok_or_else(moved)?;
+            let (mut left, salvage) = (Coverage::from_wire(&stock.coverage)?, stock.damaged.is_some());
+            let mut take = |of: &Coverage| {
+                let only = left.intersection(of);
+                left = left.minus(&only);
+                (!only.is_empty()).then_some(only)
+            };
+            for segment in shelf.segments.iter().filter(|segment| salvage || !segment.is_damaged()) {
+                if let Some(only) = take(&segment.summary().coverage) {
+                    pieces.extend(Piece::of_segment(segment, &only, salvage, &self.indexes));
+                    subjects.extend((!deletions.is_empty()).then(|| shelf.subject(segment)));
+                }
+            }
+            for stub in shelf.stubs.iter().filter(|stub| salvage || !stub.is_lost()) {
+                if let Some(only) = take(&stub.summary().coverage).filter(|_| stub.summary().time.overlaps(range)) {
+                    let object = Opened::new(stub, &visit)?;
+                    pieces.extend(Piece::of_segment(&object.segment, &only, salvage, &self.indexes));
+                    subjects.push((&**stub).into());
+                    objects.push(object);
+                }
+            }
+            if !left.is_empty() {
+                return Err(moved());
+            }
+        }
+        deletions.retain(|request| subjects.iter().any(|subject| subject.awaits(request)));
+        Ok((pieces, Reading { store: self.clone(), visit, objects }))
+    }
+}
+
+/// What is on the disk, then what is only in the bucket, then each file or object that is damaged.
+fn stock_of(partition: &Partition, shelf: &Shelf, range: TimeRange, since: Timestamp) -> Vec<Stock> {
+    let (day, shard) = (partition.day.0, partition.shard.into());
+    let (mut local, mut shipped, mut damaged) = (Vec::new(), Vec::new(), Vec::new());
+    let is_whole = since == Timestamp::MIN;
+    for segment in &shelf.segments {
+        let summary = segment.summary();
+        let entry = (if is_whole { summary.coverage.clone() } else { segment.coverage_since(since) }, summary.size);
+        match segment.is_damaged() {
+            false => local.push(entry),
+            true => damaged.extend(summary.time.overlaps(range).then(|| (entry, file_name(summary.id)))),
+        }
+    }
+    for stub in shelf.stubs.iter().filter(|stub| stub.summary().time.overlaps(range)) {
+        let summary = stub.summary();
+        let entry = (if is_whole { summary.coverage.clone() } else { stub.coverage_since(since) }, summary.size);
+        match stub.is_lost() {
+            false => shipped.push(entry),
+            true => damaged.push((entry, format!("object {}", stub.object_name()))),
+        }
+    }
+    let sum = |entries: &[(Coverage, u64)]| -> (Coverage, u64) {
+        (entries.iter().map(|(coverage, _)| coverage).collect(), entries.iter().map(|(_, size)| size).sum())
+    };
+    let stock = |(coverage, size): (Coverage, u64), remote, damaged| {
+        (!coverage.is_empty()).then(|| Stock { day, shard, coverage: coverage.to_wire().into(), size, damaged, remote })
+    };
+    let (local, (shipped, shipped_size)) = (sum(&local), sum(&shipped));
+    let remote = stock((shipped.minus(&local.0), shipped_size), true, None);
+    let damaged = damaged.into_iter().map(|(entry, name)| stock(entry, false, Some(name)));
+    [stock(local, false, None), remote].into_iter().chain(damaged).flatten().collect()
+}
