@@ -89,10 +89,16 @@ impl RowFormat {
 
 /// What a query cost, as a JSON object.
 pub fn scan_stats(stats: ScanStats) -> String {
-    let ScanStats { blocks_read, blocks_skipped, bytes_read, lines_read, .. } = stats;
-    format!(
-        r#"{{"blocksRead":{blocks_read},"blocksSkipped":{blocks_skipped},"bytesRead":{bytes_read},"linesRead":{lines_read}}}"#
-    )
+    let counts = serde_json::json!({
+        "blocksRead": stats.blocks_read,
+        "blocksSkipped": stats.blocks_skipped,
+        "bucketBytes": stats.bucket_bytes,
+        "bucketRequests": stats.bucket_requests,
+        "bytesRead": stats.bytes_read,
+        "bytesSkipped": stats.bytes_skipped,
+        "linesRead": stats.lines_read,
+    });
+    counts.to_string()
 }
 
 /// A record must stay on one line, so a newline inside it is written as `\n`.

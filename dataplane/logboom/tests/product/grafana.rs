@@ -271,7 +271,7 @@ async fn statistics_tell_what_was_read_and_what_was_skipped() {
     assert_eq!(read["querier"]["store"]["chunk"]["decompressedBytes"], read["summary"]["totalBytesProcessed"]);
     let skipped = stats(r#"{app="shop"} |= "4bf92f3577b34da6a3ce929d0e0e4736 00f067aa0ba902b7 is nowhere""#).await;
     let scan = &skipped["scan"];
-    assert!(scan["blocksSkipped"].as_u64() > Some(0), "{skipped}");
+    assert!(scan["blocksSkipped"].as_u64() > Some(0) && scan["bytesSkipped"].as_u64() > Some(200), "{skipped}");
     assert!(scan["blocksRead"] == 0 && scan["bytesRead"] == 0, "{skipped}");
 }
 

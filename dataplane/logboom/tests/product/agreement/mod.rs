@@ -5,6 +5,7 @@ mod generate;
 mod plain;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use fastrand::Rng;
 use logboom_harness::{Cluster, Member, Shape, success, wait_for};
@@ -40,11 +41,12 @@ fn labels(object: &Value) -> Labels {
 }
 
 impl Trial {
-    fn node(&mut self) -> std::sync::Arc<Member> {
+    fn node(&mut self) -> Arc<Member> {
         self.rng.choice(self.cluster.members()).unwrap()
     }
 
-    async fn push(&mut self) {
+    /// Pushes some entries through `node`, and again through any other, which must show in no answer.
+    async fn push(&mut self, node: Arc<Member>) {
         let mut entries: Vec<_> = (0..40).map(|_| generate::entry(&mut self.rng, self.midnight)).collect();
         entries.sort_by_key(|entry| entry.stream.clone());
         let streams = entries.chunk_by(|a, b| a.stream == b.stream).map(|entries| {
@@ -56,9 +58,8 @@ impl Trial {
             json!({"stream": without(&entries[0].stream, "service_name"), "values": Value::from_iter(values)})
         });
         let body = json!({"streams": Value::from_iter(streams)}).to_string();
-        // The second is a retry, which must show in no answer.
-        for _try in 0..2 {
-            let push = self.node().post("/loki/api/v1/push").header("content-type", "application/json");
+        for node in [node, self.node()] {
+            let push = node.post("/loki/api/v1/push").header("content-type", "application/json");
             success(push.body(body.clone())).await.unwrap();
         }
         self.entries.extend(entries);
@@ -167,17 +168,19 @@ async fn agree(cluster: Cluster, default_seed: u64) {
     let seed = std::env::var("SEED").map_or(default_seed, |seed| seed.parse().expect("SEED is a whole number"));
     let midnight = an_hour_ago() / DAY * DAY;
     let mut trial = Trial { cluster, seed, rng: Rng::with_seed(seed), midnight, entries: Vec::new(), compared: 0 };
-    for _ in 0..3 {
-        trial.push().await;
+    for node in trial.cluster.members().into_iter().cycle().take(4) {
+        trial.push(node).await;
     }
     trial.check().await;
     trial.flush().await;
-    trial.push().await;
+    let first = trial.cluster.members().remove(0);
+    trial.push(first.clone()).await;
     trial.check().await;
     trial.flush().await;
     trial.check().await;
+    // Only the files of one writer are sure to be merged with each other.
     for _ in 0..10 {
-        trial.push().await;
+        trial.push(first.clone()).await;
         trial.flush().await;
     }
     let compacted = || async { anyhow::Context::context(trial.has_compacted().await.then_some(()), "none yet") };
