@@ -1,4 +1,5 @@
-# One image with `logboom` and `logboom-operator` on its PATH, the libraries that they load, and nothing else.
+# One image with `logboom` and `logboom-operator` on its PATH, the libraries that they load, the public
+# authorities, and nothing else.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 
 FROM ${BUILD_IMAGE} AS build
@@ -8,6 +9,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,targe
     cargo build --release --locked -p logboom -p logboom-operator \
     && install -s -D -t /image/usr/local/bin target/release/logboom target/release/logboom-operator \
     && cp --dereference --parents $(ldd /image/usr/local/bin/* | grep -oP '/\S+(?= \(0x)' | sort -u) /image \
+    && cp --parents /etc/ssl/certs/ca-certificates.crt /image \
     && mkdir /home-folder
 
 FROM scratch

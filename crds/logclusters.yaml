@@ -3,7 +3,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
-    logboom.dev/definition-digest: e45f7a6df206c4d8
+    logboom.dev/definition-digest: f4edd22123e27732
   name: logclusters.logboom.dev
 spec:
   group: logboom.dev
@@ -43,7 +43,20 @@ spec:
         properties:
           spec:
             default:
+              auth:
+                enabled: true
+                serviceAccounts:
+                  enabled: true
+                  reviewInterval: 1m
+                  tenants:
+                  - default
+                  writeNamespaces:
+                  - '*'
+                trustPortForward: true
               claimPolicy: Retain
+              discovery:
+                level: true
+                serviceName: true
               disk:
                 reserve: 256Mi
               ingester:
@@ -55,16 +68,45 @@ spec:
                   size: 5Gi
                 takeoverAfter: 30s
               limits:
+                activeWindow: 20m
+                contact: ''
+                dropLabels: []
+                haClusterLabel: cluster
+                haDeduplication: false
+                haFailoverTimeout: 30s
+                haReplicaLabel: __replica__
+                ingestBurst: '0'
+                ingestRate: '0'
+                ingesterShardSize: 0
+                maxActiveStreams: 1000000
+                maxAge: 0s
                 maxBodySize: 64Mi
                 maxFuture: 10m
+                maxHaClusters: 100
+                maxLabelNameSize: 1Ki
+                maxLabelValueSize: 4Ki
+                maxLabels: 64
                 maxLineSize: 4Mi
+                maxMemberIngestRate: '0'
+                maxMemberStreams: 2000000
+                maxMetadataSize: 64Ki
                 maxOpenStreams: 4096
                 maxOpenStreamsPerTenant: 1024
                 maxPushMemory: 128Mi
+                maxPushes: 10000
                 maxQueries: 16
+                maxQueriesPerTenant: 0
                 maxQueryMemory: 128Mi
+                maxQueryRange: 0s
+                maxQueuedQueries: 1024
+                maxRegexSize: 32Ki
                 maxSeries: 100000
+                maxTenants: 10000
                 queryTimeout: 1m
+                relabel: []
+                storeShardSize: 0
+                streamLimits: []
+                truncateLongLines: false
               nodeAgent:
                 enabled: false
               paused: false
@@ -91,8 +133,96 @@ spec:
                 segmentSize: 24Mi
                 storage:
                   size: 50Gi
+              tls:
+                members:
+                  enabled: true
+                  rotateAfter: 90d
+                  rotation: 0
             description: The cluster that is wanted. Every field has a default.
             properties:
+              auth:
+                default:
+                  enabled: true
+                  serviceAccounts:
+                    enabled: true
+                    reviewInterval: 1m
+                    tenants:
+                    - default
+                    writeNamespaces:
+                    - '*'
+                  trustPortForward: true
+                description: Who may read, write and administer.
+                properties:
+                  allowedHosts:
+                    description: Public host names that may be read from while `enabled` is false, or `*`. The Services' own names always may.
+                    items:
+                      maxLength: 253
+                      type: string
+                    maxItems: 64
+                    type: array
+                  allowedOrigins:
+                    description: Other sites whose requests are served, such as `https://grafana.example.com`.
+                    items:
+                      maxLength: 300
+                      type: string
+                    maxItems: 64
+                    type: array
+                  enabled:
+                    default: true
+                    description: Asks clients for a token. A first set is in the Secret `NAME-tokens`, which the operator makes if it is missing.
+                    type: boolean
+                  serviceAccounts:
+                    default:
+                      enabled: true
+                      reviewInterval: 1m
+                      tenants:
+                      - default
+                      writeNamespaces:
+                      - '*'
+                    description: Accepts the tokens of ServiceAccounts, as sidecars need. Each reads the namespaces where it may get `pods/log`, and writes only to its own.
+                    properties:
+                      enabled:
+                        default: true
+                        description: Whether their tokens are accepted.
+                        type: boolean
+                      reviewInterval:
+                        default: 1m
+                        description: How long an answer of the API server is used before it is asked again.
+                        maxLength: 24
+                        pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                        type: string
+                      tenants:
+                        default:
+                        - default
+                        description: The tenants that they may use, or `*`.
+                        items:
+                          maxLength: 150
+                          type: string
+                        maxItems: 1024
+                        type: array
+                      writeNamespaces:
+                        default:
+                        - '*'
+                        description: The namespaces whose ServiceAccounts may write, or `*`.
+                        items:
+                          maxLength: 63
+                          type: string
+                        maxItems: 1024
+                        type: array
+                    type: object
+                  tokenSecrets:
+                    description: Secrets with more tokens, each under the key `tokens.yaml`.
+                    items:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    maxItems: 32
+                    type: array
+                  trustPortForward:
+                    default: true
+                    description: Gives every right, with no token, to whoever comes through `kubectl port-forward`.
+                    type: boolean
+                type: object
               claimPolicy:
                 default: Retain
                 description: 'What becomes of the claims when the cluster is deleted: `Retain` keeps them, `Delete` deletes them and the logs.'
@@ -100,6 +230,21 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              discovery:
+                default:
+                  level: true
+                  serviceName: true
+                description: What is added to pushed lines.
+                properties:
+                  level:
+                    default: true
+                    description: Give each line the structured metadata `detected_level`, from its labels, its metadata or its text.
+                    type: boolean
+                  serviceName:
+                    default: true
+                    description: Give each stream the label `service_name`, from `service`, `app`, `container`, `job` or the like.
+                    type: boolean
+                type: object
               disk:
                 default:
                   reserve: 256Mi
@@ -325,18 +470,115 @@ spec:
                   rule: '!has(self.maxBacklog) || quantity(self.maxBacklog).compareTo(quantity(self.storage.size)) <= 0'
               limits:
                 default:
+                  activeWindow: 20m
+                  contact: ''
+                  dropLabels: []
+                  haClusterLabel: cluster
+                  haDeduplication: false
+                  haFailoverTimeout: 30s
+                  haReplicaLabel: __replica__
+                  ingestBurst: '0'
+                  ingestRate: '0'
+                  ingesterShardSize: 0
+                  maxActiveStreams: 1000000
+                  maxAge: 0s
                   maxBodySize: 64Mi
                   maxFuture: 10m
+                  maxHaClusters: 100
+                  maxLabelNameSize: 1Ki
+                  maxLabelValueSize: 4Ki
+                  maxLabels: 64
                   maxLineSize: 4Mi
+                  maxMemberIngestRate: '0'
+                  maxMemberStreams: 2000000
+                  maxMetadataSize: 64Ki
                   maxOpenStreams: 4096
                   maxOpenStreamsPerTenant: 1024
                   maxPushMemory: 128Mi
+                  maxPushes: 10000
                   maxQueries: 16
+                  maxQueriesPerTenant: 0
                   maxQueryMemory: 128Mi
+                  maxQueryRange: 0s
+                  maxQueuedQueries: 1024
+                  maxRegexSize: 32Ki
                   maxSeries: 100000
+                  maxTenants: 10000
                   queryTimeout: 1m
-                description: Bounds on what clients may ask of one member.
+                  relabel: []
+                  storeShardSize: 0
+                  streamLimits: []
+                  truncateLongLines: false
+                description: Bounds on what clients may ask, of one member and as one tenant.
                 properties:
+                  activeWindow:
+                    default: 20m
+                    description: How long a stream or a tenant counts as active after a push.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  contact:
+                    default: ''
+                    description: Added to the errors of these limits, to say whom to ask for more.
+                    maxLength: 256
+                    type: string
+                  dropLabels:
+                    default: []
+                    description: Labels that are removed from each pushed stream, after `relabel`.
+                    items:
+                      type: string
+                    maxItems: 64
+                    type: array
+                  haClusterLabel:
+                    default: cluster
+                    description: The label that names a set of shippers which send the same logs.
+                    type: string
+                  haDeduplication:
+                    default: false
+                    description: Of the shippers that send streams with one `haClusterLabel`, stores only those of one elected replica.
+                    type: boolean
+                  haFailoverTimeout:
+                    default: 30s
+                    description: How long the elected replica may be silent before another takes its place.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  haReplicaLabel:
+                    default: __replica__
+                    description: The label that tells those shippers apart. It is not stored.
+                    type: string
+                  ingestBurst:
+                    default: '0'
+                    description: How much may come at once before `ingestRate` applies; 0 is five seconds' worth.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
+                  ingestRate:
+                    default: '0'
+                    description: Bytes of lines and metadata a second, over the whole cluster; 0 is no limit. Beyond it, pushes get 429.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
+                  ingesterShardSize:
+                    default: 0
+                    description: How many ingesters take the tenant's pushes; 0 is all. It counts as no less than the replication factor.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  maxActiveStreams:
+                    default: 1000000
+                    description: Active streams, over the whole cluster. The lines of further ones are refused.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  maxAge:
+                    default: 0s
+                    description: How far behind the clock a timestamp may be; 0 is as far as retention.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
                   maxBodySize:
                     default: 64Mi
                     description: The largest push, before and after decompression. A larger one gets 413.
@@ -352,6 +594,32 @@ spec:
                     maxLength: 24
                     pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
                     type: string
+                  maxHaClusters:
+                    default: 100
+                    description: Active sets of such shippers. The lines of further ones are refused.
+                    format: int32
+                    maximum: 10000
+                    minimum: 1
+                    type: integer
+                  maxLabelNameSize:
+                    default: 1Ki
+                    description: The longest name of a label.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
+                  maxLabelValueSize:
+                    default: 4Ki
+                    description: The longest value of a label.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
+                  maxLabels:
+                    default: 64
+                    description: The most labels of a stream.
+                    format: int32
+                    maximum: 1024
+                    minimum: 1
+                    type: integer
                   maxLineSize:
                     default: 4Mi
                     description: The longest line. A longer one is refused, and the rest of its push is stored.
@@ -361,16 +629,35 @@ spec:
                     x-kubernetes-validations:
                     - message: must be above 0 and at most 256Mi
                       rule: self.matches('[1-9]') && quantity(self).compareTo(quantity('256Mi')) <= 0
+                  maxMemberIngestRate:
+                    default: '0'
+                    description: Bytes a second that one member takes from all tenants; 0 is no limit. Beyond it, pushes get 429.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
+                  maxMemberStreams:
+                    default: 2000000
+                    description: Active streams, of all tenants, that one member takes pushes for. A push that adds more gets 429.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  maxMetadataSize:
+                    default: 64Ki
+                    description: The most structured metadata of one line.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
                   maxOpenStreams:
                     default: 4096
-                    description: Streams open at once. One more gets 429.
+                    description: Live streams open at once. One more gets 429.
                     format: int32
                     maximum: 2147483647
                     minimum: 0
                     type: integer
                   maxOpenStreamsPerTenant:
                     default: 1024
-                    description: Streams of one tenant open at once. One more gets 429.
+                    description: The tenant's live streams open at once on one member. One more gets 429.
                     format: int32
                     maximum: 2147483647
                     minimum: 0
@@ -381,6 +668,13 @@ spec:
                     maxLength: 24
                     pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
                     type: string
+                  maxPushes:
+                    default: 10000
+                    description: Pushes under way at once. One more gets 429.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
                   maxQueries:
                     default: 16
                     description: Queries running at once. More wait their turn, within `queryTimeout`.
@@ -391,6 +685,13 @@ spec:
                     x-kubernetes-validations:
                     - message: must be above 0
                       rule: self > 0
+                  maxQueriesPerTenant:
+                    default: 0
+                    description: The tenant's queries running at once on one member; 0 is as many as `maxQueries`. More wait their turn.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
                   maxQueryMemory:
                     default: 128Mi
                     description: The memory that one query's results may take.
@@ -400,6 +701,25 @@ spec:
                     x-kubernetes-validations:
                     - message: must be above 0
                       rule: self.matches('[1-9]')
+                  maxQueryRange:
+                    default: 0s
+                    description: The longest span of time that a query may read; 0 is no limit.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  maxQueuedQueries:
+                    default: 1024
+                    description: The tenant's queries waiting their turn on one member. One more gets 429.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  maxRegexSize:
+                    default: 32Ki
+                    description: The longest regex in a query, up to 32Ki.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
                   maxSeries:
                     default: 100000
                     description: The most series that a query may return.
@@ -410,6 +730,13 @@ spec:
                     x-kubernetes-validations:
                     - message: must be above 0
                       rule: self > 0
+                  maxTenants:
+                    default: 10000
+                    description: Active tenants that one member takes pushes for. One more gets 429.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
                   queryTimeout:
                     default: 1m
                     description: How long a query, or one page of an export, may run.
@@ -419,10 +746,139 @@ spec:
                     x-kubernetes-validations:
                     - message: must be above 0
                       rule: self.matches('[1-9]')
+                  relabel:
+                    default: []
+                    description: Rules that change or drop each pushed stream, as in Prometheus. If there are any, labels that begin with `__` are removed afterwards.
+                    items:
+                      description: One relabelling rule.
+                      properties:
+                        action:
+                          default: replace
+                          description: '`replace`, `keep`, `drop`, `keepequal`, `dropequal`, `hashmod`, `labelmap`, `labeldrop`, `labelkeep`, `lowercase` or `uppercase`.'
+                          enum:
+                          - replace
+                          - keep
+                          - drop
+                          - keepequal
+                          - dropequal
+                          - hashmod
+                          - labelmap
+                          - labeldrop
+                          - labelkeep
+                          - lowercase
+                          - uppercase
+                          type: string
+                        modulus:
+                          default: 0
+                          description: For `hashmod`.
+                          format: int32
+                          maximum: 1000000
+                          minimum: 0
+                          type: integer
+                        regex:
+                          default: (.*)
+                          description: Must match the whole input, or for the `label` actions a whole name.
+                          type: string
+                        replacement:
+                          default: $1
+                          description: What is written, with `$1` or `${name}` for the regex's groups. An empty result removes the label.
+                          type: string
+                        separator:
+                          default: ;
+                          description: What they are joined with.
+                          type: string
+                        sourceLabels:
+                          description: The labels whose values are joined into the rule's input.
+                          items:
+                            type: string
+                          type: array
+                        targetLabel:
+                          description: The label that is written or compared.
+                          type: string
+                      type: object
+                    maxItems: 64
+                    type: array
+                  storeShardSize:
+                    default: 0
+                    description: How many stores keep the tenant's logs; 0 is all. It counts as no less than the replication factor.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  streamLimits:
+                    default: []
+                    description: Limits on the active streams that a selector takes. Every rule that takes a stream applies.
+                    items:
+                      description: A limit on some of a tenant's active streams.
+                      properties:
+                        maxActiveStreams:
+                          description: How many of them may be active.
+                          format: int32
+                          maximum: 2147483647
+                          minimum: 0
+                          type: integer
+                        selector:
+                          description: Which streams, as in `{namespace="dev"}`.
+                          maxLength: 1024
+                          type: string
+                      required:
+                      - maxActiveStreams
+                      - selector
+                      type: object
+                    maxItems: 16
+                    type: array
+                  truncateLongLines:
+                    default: false
+                    description: Cuts a line at `maxLineSize` and stores it, in place of refusing it.
+                    type: boolean
                 type: object
                 x-kubernetes-validations:
                 - message: maxPushMemory must be at least maxBodySize
                   rule: quantity(self.maxBodySize).compareTo(quantity(self.maxPushMemory)) <= 0
+              listeners:
+                description: Further ports of the ingesters, and of the Service `NAME-ingest`, that take logs.
+                items:
+                  description: A TCP port that takes logs, on the address of the HTTP port. Every ingester opens it.
+                  properties:
+                    labels:
+                      additionalProperties:
+                        type: string
+                      description: The labels of all that arrives by `syslog` or `lines`. With none, `job` is the name of the protocol.
+                      maxProperties: 32
+                      type: object
+                    maxConnections:
+                      default: 256
+                      description: Connections open at once. More wait until one closes.
+                      format: int32
+                      maximum: 10000
+                      minimum: 1
+                      type: integer
+                    port:
+                      description: The port. It must be given.
+                      format: int32
+                      maximum: 65535
+                      minimum: 1
+                      type: integer
+                    protocol:
+                      default: lines
+                      description: 'What is spoken there: `otlp` (over gRPC), `syslog` or `lines`.'
+                      enum:
+                      - otlp
+                      - syslog
+                      - lines
+                      type: string
+                    tenant:
+                      description: The tenant of all that arrives by `syslog` or `lines`. Whoever reaches the port writes to it, with no token.
+                      maxLength: 150
+                      type: string
+                  required:
+                  - port
+                  type: object
+                maxItems: 16
+                type: array
+                x-kubernetes-validations:
+                - message: ports 3100 and 9100 are the members' own
+                  rule: self.all(it, it.port != 3100 && it.port != 9100)
               nodeAgent:
                 default:
                   enabled: false
@@ -565,6 +1021,26 @@ spec:
                     x-kubernetes-validations:
                     - message: must be above 0
                       rule: self.matches('[1-9]')
+                  streams:
+                    description: Other periods, shorter or longer, for the streams that a selector takes. The first rule that takes a stream applies.
+                    items:
+                      description: A period of retention for some of a tenant's streams.
+                      properties:
+                        period:
+                          description: How long their lines are kept.
+                          maxLength: 24
+                          pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                          type: string
+                        selector:
+                          description: Which streams, as in `{namespace="dev"}`.
+                          maxLength: 1024
+                          type: string
+                      required:
+                      - period
+                      - selector
+                      type: object
+                    maxItems: 16
+                    type: array
                 type: object
               retry:
                 default:
@@ -952,6 +1428,288 @@ spec:
                       type: object
                     maxItems: 64
                     type: array
+                type: object
+              tenants:
+                additionalProperties:
+                  description: What differs for one tenant. A key that is left out has its value in `limits` or `retention`.
+                  properties:
+                    contact:
+                      description: Added to the errors of these limits, to say whom to ask for more.
+                      maxLength: 256
+                      type: string
+                    dropLabels:
+                      description: Labels that are removed from each pushed stream, after `relabel`.
+                      items:
+                        type: string
+                      maxItems: 64
+                      type: array
+                    haClusterLabel:
+                      description: The label that names a set of shippers which send the same logs.
+                      type: string
+                    haDeduplication:
+                      description: Of the shippers that send streams with one `haClusterLabel`, stores only those of one elected replica.
+                      type: boolean
+                    haFailoverTimeout:
+                      description: How long the elected replica may be silent before another takes its place.
+                      maxLength: 24
+                      pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                      type: string
+                    haReplicaLabel:
+                      description: The label that tells those shippers apart. It is not stored.
+                      type: string
+                    ingestBurst:
+                      description: How much may come at once before `ingestRate` applies; 0 is five seconds' worth.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    ingestRate:
+                      description: Bytes of lines and metadata a second, over the whole cluster; 0 is no limit. Beyond it, pushes get 429.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    ingesterShardSize:
+                      description: How many ingesters take the tenant's pushes; 0 is all. It counts as no less than the replication factor.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0
+                      type: integer
+                    maxActiveStreams:
+                      description: Active streams, over the whole cluster. The lines of further ones are refused.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0
+                      type: integer
+                    maxAge:
+                      description: How far behind the clock a timestamp may be; 0 is as far as retention.
+                      maxLength: 24
+                      pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                      type: string
+                    maxFuture:
+                      description: How far ahead of the clock a timestamp may be.
+                      maxLength: 24
+                      pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                      type: string
+                    maxHaClusters:
+                      description: Active sets of such shippers. The lines of further ones are refused.
+                      format: int32
+                      maximum: 10000
+                      minimum: 1
+                      type: integer
+                    maxLabelNameSize:
+                      description: The longest name of a label.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    maxLabelValueSize:
+                      description: The longest value of a label.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    maxLabels:
+                      description: The most labels of a stream.
+                      format: int32
+                      maximum: 1024
+                      minimum: 1
+                      type: integer
+                    maxLineSize:
+                      description: The longest line. A longer one is refused, and the rest of its push is stored.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    maxMetadataSize:
+                      description: The most structured metadata of one line.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    maxOpenStreamsPerTenant:
+                      description: The tenant's live streams open at once on one member. One more gets 429.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0
+                      type: integer
+                    maxQueriesPerTenant:
+                      description: The tenant's queries running at once on one member; 0 is as many as `maxQueries`. More wait their turn.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0
+                      type: integer
+                    maxQueryRange:
+                      description: The longest span of time that a query may read; 0 is no limit.
+                      maxLength: 24
+                      pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                      type: string
+                    maxQueuedQueries:
+                      description: The tenant's queries waiting their turn on one member. One more gets 429.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0
+                      type: integer
+                    maxRegexSize:
+                      description: The longest regex in a query, up to 32Ki.
+                      maxLength: 24
+                      pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                      type: string
+                    relabel:
+                      description: Rules that change or drop each pushed stream, as in Prometheus. If there are any, labels that begin with `__` are removed afterwards.
+                      items:
+                        description: One relabelling rule.
+                        properties:
+                          action:
+                            default: replace
+                            description: '`replace`, `keep`, `drop`, `keepequal`, `dropequal`, `hashmod`, `labelmap`, `labeldrop`, `labelkeep`, `lowercase` or `uppercase`.'
+                            enum:
+                            - replace
+                            - keep
+                            - drop
+                            - keepequal
+                            - dropequal
+                            - hashmod
+                            - labelmap
+                            - labeldrop
+                            - labelkeep
+                            - lowercase
+                            - uppercase
+                            type: string
+                          modulus:
+                            default: 0
+                            description: For `hashmod`.
+                            format: int32
+                            maximum: 1000000
+                            minimum: 0
+                            type: integer
+                          regex:
+                            default: (.*)
+                            description: Must match the whole input, or for the `label` actions a whole name.
+                            type: string
+                          replacement:
+                            default: $1
+                            description: What is written, with `$1` or `${name}` for the regex's groups. An empty result removes the label.
+                            type: string
+                          separator:
+                            default: ;
+                            description: What they are joined with.
+                            type: string
+                          sourceLabels:
+                            description: The labels whose values are joined into the rule's input.
+                            items:
+                              type: string
+                            type: array
+                          targetLabel:
+                            description: The label that is written or compared.
+                            type: string
+                        type: object
+                      maxItems: 64
+                      type: array
+                    retention:
+                      description: When the tenant's logs are deleted.
+                      properties:
+                        period:
+                          description: In place of `retention.period`.
+                          maxLength: 24
+                          pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                          type: string
+                        streams:
+                          description: In place of `retention.streams`.
+                          items:
+                            description: A period of retention for some of a tenant's streams.
+                            properties:
+                              period:
+                                description: How long their lines are kept.
+                                maxLength: 24
+                                pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                                type: string
+                              selector:
+                                description: Which streams, as in `{namespace="dev"}`.
+                                maxLength: 1024
+                                type: string
+                            required:
+                            - period
+                            - selector
+                            type: object
+                          maxItems: 16
+                          type: array
+                      type: object
+                    storeShardSize:
+                      description: How many stores keep the tenant's logs; 0 is all. It counts as no less than the replication factor.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0
+                      type: integer
+                    streamLimits:
+                      description: Limits on the active streams that a selector takes. Every rule that takes a stream applies.
+                      items:
+                        description: A limit on some of a tenant's active streams.
+                        properties:
+                          maxActiveStreams:
+                            description: How many of them may be active.
+                            format: int32
+                            maximum: 2147483647
+                            minimum: 0
+                            type: integer
+                          selector:
+                            description: Which streams, as in `{namespace="dev"}`.
+                            maxLength: 1024
+                            type: string
+                        required:
+                        - maxActiveStreams
+                        - selector
+                        type: object
+                      maxItems: 16
+                      type: array
+                    truncateLongLines:
+                      description: Cuts a line at `maxLineSize` and stores it, in place of refusing it.
+                      type: boolean
+                  type: object
+                description: What differs for each tenant, by its name.
+                type: object
+              tls:
+                default:
+                  members:
+                    enabled: true
+                    rotateAfter: 90d
+                    rotation: 0
+                description: How connections are protected.
+                properties:
+                  clients:
+                    description: TLS for clients, on the same ports.
+                    properties:
+                      required:
+                        default: true
+                        description: Refuses plain HTTP, except for probes, metrics and port-forwards.
+                        type: boolean
+                      secretName:
+                        description: A Secret with `tls.crt` and `tls.key`, such as cert-manager makes.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
+                  members:
+                    default:
+                      enabled: true
+                      rotateAfter: 90d
+                      rotation: 0
+                    description: Mutual TLS between members, from an authority that the operator makes.
+                    properties:
+                      enabled:
+                        default: true
+                        description: Without it, whoever reaches port 9100 has every right. It can be changed while the cluster serves.
+                        type: boolean
+                      rotateAfter:
+                        default: 90d
+                        description: The age at which the authority and the certificate are replaced, from an hour to a year.
+                        maxLength: 24
+                        pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                        type: string
+                      rotation:
+                        default: 0
+                        description: Change this number to have them replaced now.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0
+                        type: integer
+                    type: object
                 type: object
             type: object
             x-kubernetes-validations:

@@ -53,7 +53,7 @@ alerts:
 # Ingress rules for the operator and for the cluster above. Each list holds NetworkPolicy peers.
 networkPolicies:
   enabled: false
-  # Who may push and query, such as Grafana and shippers. The cluster's own agents always may.
+  # Who may push and query, also on its listeners, such as Grafana and shippers. The cluster's own agents always may.
   clients: []
   # Who may scrape metrics. Members and agents serve their whole API on the same port.
   monitoring: []
@@ -62,13 +62,16 @@ networkPolicies:
   # Where the API server calls the webhook from. Empty means anywhere.
   apiServer: []
 
-# ConfigMaps for Grafana's sidecars to load.
+# A Secret and a ConfigMap for Grafana's sidecars to load.
 grafana:
   # Where the sidecars look. Empty means the release's namespace.
   namespace: ""
-  # For the cluster above.
+  # For the cluster above, with a token that can only read. It is a Secret.
   dataSource:
     enabled: false
+    tenant: default
+    # In PEM, if the cluster has `tls.clients` from an authority that Grafana does not know.
+    caCertificate: ""
     labels:
       grafana_datasource: "1"
   dashboard:

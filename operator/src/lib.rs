@@ -9,4 +9,5 @@ pub mod controller;
 mod injector;
 mod manifests;
 mod observed;
+mod pki;
 mod plan;

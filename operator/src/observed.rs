@@ -5,18 +5,24 @@ use std::net::IpAddr;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
+use logboom_model::access::TlsReport;
 use logboom_model::agent::{Pool, Report};
+use logboom_model::settings::access::TlsMode;
 use logboom_model::status::ClusterStatus;
 use logboom_model::topology::Role;
 use logboom_model::{ByteSize, Topology};
 
 use crate::api::{LogScrapeConfigStatus, Reason};
+use crate::manifests::keys::{Files, MEMBER_NAME};
 use crate::manifests::names::{CONFIG_DIGEST, Child, DRAINED, Seat};
+use crate::pki::{self, Identity};
+use crate::plan::CERTIFICATE_LIFETIME;
 
 /// One cluster at one moment.
-#[derive(Debug, Clone, Default)]
+#[derive(Clone, Default)]
 pub struct Observed {
     /// Whatever bears a child's name, whoever it belongs to.
     pub children: BTreeMap<Child, ObjectMeta>,
@@ -34,6 +40,34 @@ pub struct Observed {
     pub agents: BTreeMap<String, Agent>,
     /// Those that name this cluster, admitted or not.
     pub configs: Vec<ScrapeConfig>,
+    /// The members' Secret.
+    pub keys: Files,
+    /// The user's Secrets that the cluster draws on, by name, as far as they exist.
+    pub secrets: BTreeMap<String, Files>,
+    /// The mode in the published settings, unless they are missing or spoilt.
+    pub tls_mode: Option<TlsMode>,
+    /// What each member that answers has loaded.
+    pub tls: BTreeMap<Seat, TlsReport>,
+    pub spare: Spare,
+}
+
+/// The time, and new secrets for whatever a plan finds missing or old. So planning needs no clock and no chance.
+#[derive(Clone, Default)]
+pub struct Spare {
+    pub now: Timestamp,
+    pub identity: Identity,
+    pub tokens: [String; 5],
+}
+
+impl Spare {
+    pub fn generate(now: Timestamp) -> logboom_model::Result<Self> {
+        let identity = Identity::generate(MEMBER_NAME, now + CERTIFICATE_LIFETIME)?;
+        let mut spare = Self { now, identity, ..Self::default() };
+        for token in &mut spare.tokens {
+            *token = pki::random_token()?;
+        }
+        Ok(spare)
+    }
 }
 
 impl Observed {

@@ -17,5 +17,5 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
 {{- define "logboom.cluster.url" -}}
-http://{{ .Values.cluster.name }}.{{ .Release.Namespace }}.svc:3100
+http{{ if dig "tls" "clients" false .Values.cluster.spec }}s{{ end }}://{{ .Values.cluster.name }}.{{ .Release.Namespace }}.svc:3100
 {{- end }}

@@ -2,13 +2,18 @@
 {{- if and .Values.watchNamespaces (not (has .Release.Namespace .Values.watchNamespaces)) }}
 {{- fail (printf "cluster.enabled puts a LogCluster in %q, so add that to watchNamespaces" .Release.Namespace) }}
 {{- end }}
+{{- $spec := deepCopy .Values.cluster.spec }}
+{{- if .Values.grafana.dataSource.enabled }}
+{{- $secrets := append (dig "auth" "tokenSecrets" list $spec) (print .Values.cluster.name "-grafana") }}
+{{- $spec = mergeOverwrite $spec (dict "auth" (dict "tokenSecrets" $secrets)) }}
+{{- end }}
 {{- $metadata := include "logboom.option.metadata" (dict "root" . "name" .Values.cluster.name) }}
 apiVersion: logboom.dev/v1
 kind: LogCluster
 metadata:
   {{- $metadata | nindent 2 }}
 spec:
-  {{- toYaml .Values.cluster.spec | nindent 2 }}
+  {{- toYaml $spec | nindent 2 }}
 {{- if .Values.cluster.collect }}
 ---
 apiVersion: logboom.dev/v1

@@ -40,6 +40,14 @@ spec:
     - ports: [{port: 3100}]
       from:
         {{- concat (list $operator $agents $tests) $peers.clients $peers.monitoring | toYaml | nindent 8 }}
+    {{- if and .Values.cluster.spec.listeners $peers.clients }}
+    - ports:
+        {{- range .Values.cluster.spec.listeners }}
+        - port: {{ int .port }}
+        {{- end }}
+      from:
+        {{- toYaml $peers.clients | nindent 8 }}
+    {{- end }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

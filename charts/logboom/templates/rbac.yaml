@@ -6,7 +6,7 @@ metadata:
   {{- include "logboom.metadata" . | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 ---
-# In the namespaces that it serves. It reads no Secret there, and deletes nothing that holds logs.
+# In the namespaces that it serves. It cannot list Secrets there, and deletes nothing that holds logs.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -26,6 +26,10 @@ rules:
   - apiGroups: [""]
     resources: [configmaps, serviceaccounts, services]
     verbs: [get, list, watch, create, patch]
+  # Its own, and those that a LogCluster names.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create, patch]
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [roles, rolebindings]
     verbs: [get, list, watch, create, patch]
@@ -63,12 +67,14 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]
-  {{- if not .Values.watchNamespaces }}
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterrolebindings]
-    resourceNames: [logboom-agent]
+    resourceNames: [logboom-member{{ if not .Values.watchNamespaces }}, logboom-agent{{ end }}]
     verbs: [get, patch]
-  {{- end }}
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [clusterroles]
+    resourceNames: [logboom-member]
+    verbs: [bind]
   {{- if .Values.crds.upgrade }}
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
@@ -119,7 +125,24 @@ rules:
   - apiGroups: [""]
     resources: [pods/log]
     verbs: [get]
-{{- $bindings := list (list "logboom-operator" "ClusterRole" "") (list "logboom-operator" "Role" .Release.Namespace) }}
+---
+# For the members of each cluster that accepts the tokens of ServiceAccounts: whose is it, and where may it read logs?
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: logboom-member
+  {{- include "logboom.labels" . | nindent 2 }}
+rules:
+  - apiGroups: [authentication.k8s.io]
+    resources: [tokenreviews]
+    verbs: [create]
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [list]
+{{- $bindings := list (list "logboom-member" "ClusterRole" "") (list "logboom-operator" "ClusterRole" "") (list "logboom-operator" "Role" .Release.Namespace) }}
 {{- range $scopes }}
 {{- $bindings = concat $bindings (list (list "logboom-operator-work" "ClusterRole" .) (list "logboom-agent" "ClusterRole" .)) }}
 {{- end }}
@@ -139,8 +162,8 @@ roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: {{ index . 1 }}
   name: {{ $name }}
-{{- /* The operator keeps the subjects of the agents' binding. */}}
-{{- if ne $name "logboom-agent" }}
+{{- /* The operator keeps the subjects of the agents' and the members' bindings. */}}
+{{- if hasPrefix "logboom-operator" $name }}
 subjects:
   - kind: ServiceAccount
     name: logboom-operator

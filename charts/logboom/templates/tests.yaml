@@ -1,8 +1,12 @@
 {{- /* A pod for each check, so that `helm test` names the one that failed. */}}
 {{- $ready := printf "http://logboom-operator.%s.svc:8080/ready" .Release.Namespace }}
 {{- $checks := dict "operator" (list "logboom-operator" "--probe" $ready) }}
+{{- $name := .Values.cluster.name }}
 {{- if .Values.cluster.enabled }}
-{{- $_ := set $checks "cluster" (list "logboom" "status" "--addr" (include "logboom.cluster.url" .)) }}
+{{- /* The members' own certificate is there whether or not clients have one. */}}
+{{- $trust := list "--ca-file=/etc/logboom-keys/ca.crt" "--server-name=members.logboom.internal" }}
+{{- $status := list "logboom" "status" (printf "--addr=https://%s.%s.svc:3100" $name .Release.Namespace) }}
+{{- $_ := set $checks "cluster" (concat $status $trust) }}
 {{- end }}
 {{- range $check, $command := $checks }}
 {{- $labels := include "logboom.test.selector" $ | fromYaml }}
@@ -35,6 +39,19 @@ spec:
       resources:
         {{- toYaml . | nindent 8 }}
       {{- end }}
+  {{- if eq $check "cluster" }}
+      env:
+        - name: LOGBOOM_TOKEN
+          valueFrom:
+            secretKeyRef: {name: {{ print $name "-tokens" | quote }}, key: read, optional: true}
+      volumeMounts:
+        - {name: keys, mountPath: /etc/logboom-keys, readOnly: true}
+  volumes:
+    - name: keys
+      secret:
+        secretName: {{ print $name "-agents" | quote }}
+        items: [{key: ca.crt, path: ca.crt}]
+  {{- end }}
   {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" }}
   {{- with index $.Values $key }}
   {{ $key }}:

@@ -1,9 +1,9 @@
 //! The chart's options, on the release that all tests share. It is put back as it was.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use logboom_operator::api::Reason;
 
-use crate::cluster::{Cluster, SMALLEST};
+use crate::cluster::{Cluster, SMALLEST, TOKEN_HEADER};
 use crate::namespace::{Namespace, run, tool};
 use crate::operator::{self, RELEASE};
 use crate::until;
@@ -18,7 +18,7 @@ async fn one_release_collects_the_namespaces_that_it_serves_and_leaves_nothing_b
     served.kubectl(&format!("annotate --overwrite {definition} logboom.dev/definition-digest=older")).await?;
 
     let spec = SMALLEST.replace("scraper: {replicas: 0}", "scraper: {replicas: 1}, claimPolicy: Delete");
-    let options = "networkPolicies: {enabled: true}";
+    let options = "networkPolicies: {enabled: true}, grafana: {dataSource: {enabled: true}}";
     let watched = format!("watchNamespaces: [{RELEASE}, {}]", served.name);
     operator::release(&format!("{{{watched}, {options}, cluster: {{enabled: true, name: logs, spec: {spec}}}}}"))
         .await?;
@@ -32,6 +32,12 @@ async fn one_release_collects_the_namespaces_that_it_serves_and_leaves_nothing_b
     cluster.reach(Reason::Settled, "").await?;
     assert_eq!(assert_counted(&cluster, r#"{pod="counter"}"#, 100).await?, 100);
     run(tool("helm", RELEASE)?.args(["test", RELEASE]), "").await?;
+    let source =
+        Cluster { namespace: &home, name: "logboom" }.secret("data-source", "logboom-data-source.yaml").await?;
+    let source = logboom_model::yaml::parse::<serde_json::Value>(&source)?["datasources"][0].take();
+    let token = source["secureJsonData"]["httpHeaderValue1"].as_str().and_then(|value| value.strip_prefix("Bearer "));
+    let as_grafana = http::Request::get("/").header(TOKEN_HEADER, token.context("the data source has no token")?);
+    assert!(cluster.send(as_grafana, "/loki/api/v1/label/pod/values", "").await?.contains("counter"));
     assert!(
         !served.kubectl(&format!("get {definition} -o jsonpath={{.metadata.annotations}}")).await?.contains("older")
     );

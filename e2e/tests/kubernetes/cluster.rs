@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
-use k8s_openapi::api::core::v1::{ConfigMap, Pod};
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Secret};
 use kube::ResourceExt;
 use kube::api::{ApiResource, DynamicObject, ListParams};
 use logboom_model::Topology;
@@ -19,6 +19,9 @@ use crate::namespace::{Namespace, tool};
 /// One member of each tier, and no scraper.
 pub const SMALLEST: &str =
     "{replicationFactor: 1, ingester: {replicas: 1}, store: {replicas: 1}, scraper: {replicas: 0}}";
+
+/// The API server keeps `Authorization` for itself.
+pub const TOKEN_HEADER: &str = "X-Logboom-Token";
 
 /// A manifest. `spec` is YAML on one line, or empty for no spec at all.
 pub fn manifest(name: &str, spec: &str) -> String {
@@ -104,8 +107,19 @@ impl<'a> Cluster<'a> {
         Ok(Topology::parse(config.data.unwrap_or_default().get("topology.yaml").context("no topology")?)?)
     }
 
-    /// Sends a request to any ready member, by the API server's proxy. Unlike a port-forward, it outlives pods.
+    /// One value of the Secret `NAME-suffix`.
+    pub async fn secret(&self, suffix: &str, key: &str) -> Result<String> {
+        let secret = self.namespace.api::<Secret>().get(&format!("{}-{suffix}", self.name)).await?;
+        Ok(String::from_utf8(secret.data.unwrap_or_default().remove(key).with_context(|| format!("no {key}"))?.0)?)
+    }
+
+    /// Sends a request with every right.
     pub async fn request(&self, request: http::request::Builder, path: &str, body: &str) -> Result<String> {
+        self.send(request.header(TOKEN_HEADER, self.secret("tokens", "admin").await?), path, body).await
+    }
+
+    /// Sends a request to any ready member, by the API server's proxy. Unlike a port-forward, it outlives pods.
+    pub async fn send(&self, request: http::request::Builder, path: &str, body: &str) -> Result<String> {
         let uri = format!("/api/v1/namespaces/{}/services/{}:3100/proxy{path}", self.namespace.name, self.name);
         Ok(self.namespace.client.request_text(request.uri(uri).body(body.into())?).await?)
     }

@@ -7,6 +7,7 @@ mod operator;
 mod traffic;
 mod workload;
 
+mod access;
 mod changes;
 mod chart;
 mod collection;

@@ -20,7 +20,7 @@ until [ -e stop ]; do
 done
 burst 5000; echo $n"#;
 
-fn asking(name: &str, script: &str, files: &str) -> Result<Value> {
+pub fn asking(name: &str, script: &str, files: &str) -> Result<Value> {
     let mut pod = pod(name, vec![container("writer", script)?]);
     pod["metadata"]["labels"]["logboom.dev/inject"] = json!("true");
     pod["metadata"]["annotations"] = json!({"logboom.dev/cluster": "demo", "logboom.dev/files": files});

@@ -38,6 +38,11 @@ impl Traffic {
         Ok(())
     }
 
+    /// How many requests have had to be repeated.
+    pub fn failures(&self) -> usize {
+        self.failures.get()
+    }
+
     /// One push, then one query for everything.
     pub async fn round(&self, cluster: &Cluster<'_>) -> Result<()> {
         let first = self.acknowledged.get();

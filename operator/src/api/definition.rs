@@ -29,6 +29,9 @@ pub fn definition() -> Value {
     for role in [Role::Ingester, Role::Store] {
         keywords(root, &format!("spec.{role}.storage.size")).insert("default".into(), json!(default_volume_size(role)));
     }
+    let listener = &mut keywords(root, "spec.listeners")["items"];
+    listener["required"] = json!(["port"]);
+    keywords(listener, "port").remove("default");
     let max_backlog = keywords(root, "spec.ingester.maxBacklog");
     max_backlog.remove("default");
     max_backlog.insert("description".into(), MAX_BACKLOG.into());

@@ -1,5 +1,6 @@
 //! The custom resources: what users write, what they read back, and the rules that the API server enforces.
 
+mod access;
 mod agents;
 mod definition;
 mod pods;
@@ -8,6 +9,7 @@ mod scrape_config;
 mod spec;
 mod status;
 
+pub use access::{Auth, ClientTls, MemberTls, SecretKey, ServiceAccounts, Tls};
 pub use agents::{NodeAgents, Scrapers};
 pub use definition::{DEFINITION_DIGEST, definition, scrape_config_definition};
 pub use pods::{Amounts, PodOptions, PullSecret, Quantity, Resources, Toleration};

@@ -5,6 +5,8 @@
 
 use logboom_model::settings::MAX_BODY_SIZE;
 
+use crate::manifests::names::{GRPC_PORT, HTTP_PORT};
+
 /// A StatefulSet's name has 52 characters before its pods' revision label overflows, and `-ingester` takes 9.
 const MAX_NAME_LENGTH: usize = 43;
 
@@ -42,6 +44,11 @@ pub(super) fn all() -> Vec<Rule> {
     for pods in ["ingester", "store", "scraper", "nodeAgent"] {
         resources(&mut rules, pods);
     }
+    rules.add(
+        "spec.listeners",
+        format!("self.all(it, it.port != {HTTP_PORT} && it.port != {GRPC_PORT})"),
+        format!("ports {HTTP_PORT} and {GRPC_PORT} are the members' own"),
+    );
     sizes(&mut rules);
     periods(&mut rules);
     rules.0

@@ -8,7 +8,8 @@ use logboom_model::{ByteSize, Period, Settings, settings};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{LogClusterStatus, NodeAgents, PodOptions, PullSecret, Scrapers};
+use super::{Auth, LogClusterStatus, NodeAgents, PodOptions, PullSecret, Scrapers, SecretKey, Tls};
+use crate::manifests::keys;
 
 /// The most members of one tier. A pass asks every member about every other, so its cost grows with the square.
 pub const MAX_REPLICAS: u32 = 64;
@@ -58,6 +59,10 @@ pub struct LogClusterSpec {
     pub claim_policy: ClaimPolicy,
     /// Stops the operator from changing anything of this cluster. Its status is still kept up.
     pub paused: bool,
+    /// Who may read, write and administer.
+    pub auth: Auth,
+    /// How connections are protected.
+    pub tls: Tls,
     /// When logs are deleted, oldest first.
     pub retention: settings::Retention,
     /// The pauses between a member's tries of anything that it tries again.
@@ -69,6 +74,12 @@ pub struct LogClusterSpec {
     pub tenants: BTreeMap<String, settings::Overrides>,
     /// How much of each volume is left alone.
     pub disk: settings::Disk,
+    /// What is added to pushed lines.
+    pub discovery: settings::Discovery,
+    /// Further ports of the ingesters, and of the Service `NAME-ingest`, that take logs.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub listeners: Vec<settings::Listener>,
 }
 
 /// What becomes of a deleted cluster's claims.
@@ -140,7 +151,7 @@ pub struct Storage {
 
 impl Default for LogClusterSpec {
     fn default() -> Self {
-        let Settings { retention, retry, limits, disk, .. } = Settings::default();
+        let Settings { retention, retry, limits, disk, discovery, .. } = Settings::default();
         Self {
             replication_factor: 3,
             image: None,
@@ -151,11 +162,15 @@ impl Default for LogClusterSpec {
             node_agent: NodeAgents::default(),
             claim_policy: ClaimPolicy::Retain,
             paused: false,
+            auth: Auth::default(),
+            tls: Tls::default(),
             retention,
             retry,
             limits,
             tenants: BTreeMap::new(),
             disk,
+            discovery,
+            listeners: Vec::new(),
         }
     }
 }
@@ -180,7 +195,7 @@ impl LogClusterSpec {
         self.tier(role).storage.size.unwrap_or(default_volume_size(role))
     }
 
-    /// The members' `--config` file.
+    /// The members' `--config` file, but for `auth` and `tls`, which depend on more than the spec.
     pub fn settings(&self) -> Settings {
         // The last quarter is for the file system itself, and for what is being written when the bound is reached.
         let usable = self.volume_size(Role::Ingester).0.saturating_sub(self.disk.reserve.0);
@@ -194,8 +209,20 @@ impl LogClusterSpec {
             ingester: settings::Ingester { max_backlog, ..self.ingester.settings.clone() },
             store: self.store.settings.clone(),
             disk: self.disk.clone(),
-            ..Settings::default()
+            discovery: self.discovery.clone(),
+            listeners: self.listeners.clone(),
+            auth: Default::default(),
+            tls: Default::default(),
         }
+    }
+
+    /// What members are given of the user's Secrets, each with the name of its file.
+    pub(crate) fn secret_files(&self) -> Vec<(String, SecretKey)> {
+        let pair = [(keys::CLIENTS_CERTIFICATE, keys::CERTIFICATE), (keys::CLIENTS_KEY, keys::KEY)];
+        let clients = self.tls.clients.iter().flat_map(|tls| {
+            pair.map(|(file, key)| (file.to_owned(), SecretKey { name: tls.secret_name.clone(), key: key.into() }))
+        });
+        clients.collect()
     }
 
     /// `limits`, lowered until pushes fit in a quarter of the smaller tier's memory limit, and queries in half of it.

@@ -97,6 +97,10 @@ pub enum Reason {
     Draining,
     /// Pods are being replaced, one at a time.
     Rolling,
+    /// Members are taking up new certificates, or turning mutual TLS on or off.
+    ChangingTls,
+    /// A Secret that the spec names is missing, or cannot be used.
+    InvalidSecret,
     /// The spec cannot be read, or cannot work.
     InvalidSpec,
     /// An object that the cluster needs belongs to something else.

@@ -4,18 +4,17 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::{join_all, ready};
-use kube::api::{ApiResource, DynamicObject, ObjectMeta, Patch, PatchParams};
+use kube::ResourceExt;
+use kube::api::{ApiResource, DynamicObject, ObjectMeta};
 use kube::runtime::reflector::{ObjectRef, Store, store::Writer};
 use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, ResourceExt};
 use logboom_model::Result;
 use serde::Deserialize;
-use serde_json::json;
 
+use super::requests::Subject;
 use super::watch::{self, Pace, survive};
 use super::{Shell, Watched, failure, now};
 use crate::api::{LogScrapeConfig, LogScrapeConfigStatus};
-use crate::manifests::names::OPERATOR;
 use crate::observed::ScrapeConfig;
 use crate::plan::configs::Standing;
 
@@ -77,17 +76,9 @@ impl Catalog {
         if status == config.status {
             return Ok(());
         }
-        let api = Api::<DynamicObject>::namespaced_with(self.shell.client.clone(), &config.namespace, &resource());
-        let ApiResource { api_version, kind, .. } = resource();
-        let patch = json!({"apiVersion": api_version, "kind": kind, "metadata": {"uid": config.uid}, "status": status});
-        self.shell.metrics.writes.inc();
-        match api.patch_status(&config.name, &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch)).await {
-            // It was deleted, or made anew, since it was last seen.
-            Err(kube::Error::Api(status)) if status.is_not_found() || status.is_conflict() => Ok(()),
-            written => {
-                written.map(drop).map_err(|error| failure(format_args!("write the status of {}", config.key()), error))
-            }
-        }
+        let ScrapeConfig { namespace, name, uid, .. } = config;
+        let written = self.shell.apply_status(Subject { resource: resource(), namespace, name, uid }, status).await;
+        written.map_err(|error| failure(format_args!("write the status of {}", config.key()), error))
     }
 }
 

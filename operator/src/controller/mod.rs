@@ -11,6 +11,7 @@ mod metrics;
 mod observe;
 mod probe;
 mod reconcile;
+mod requests;
 mod uninjected;
 mod watch;
 
@@ -33,6 +34,7 @@ use tokio::net::TcpListener;
 
 use self::lease::Lease;
 use self::metrics::Metrics;
+pub(crate) use self::requests::as_operator;
 use crate::api::LogCluster;
 use crate::injector::Injector;
 use crate::manifests::names::OPERATOR;
@@ -140,7 +142,7 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
 
 /// Succeeds if `url` answers a GET with a success. The image has no other program that could ask.
 pub async fn probe(url: &str) -> anyhow::Result<()> {
-    probe::Prober::new().fetch(http::Method::GET, url).await.map(drop).map_err(|error| anyhow!("{url}: {error}"))
+    probe::fetch(http::Method::GET, url, None).await.map(drop).map_err(|error| anyhow!("{url}: {error}"))
 }
 
 async fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {

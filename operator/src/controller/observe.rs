@@ -1,6 +1,6 @@
 //! Reads one cluster from the API server and from its members and agents.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 use std::net::IpAddr;
 
@@ -8,45 +8,57 @@ use futures::future::try_join_all;
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::jiff::Timestamp;
 use kube::api::{DynamicObject, ListParams, PartialObjectMeta};
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::{Api, Client, Resource, ResourceExt};
 use logboom_model::agent::POOL_KEY;
-use logboom_model::{Error, Result, Topology, yaml};
+use logboom_model::settings::access::TlsMode;
+use logboom_model::{Error, Result, Settings, Topology, yaml};
 use serde::de::DeserializeOwned;
 
 use super::failure;
-use super::probe::Prober;
-use crate::manifests::Cluster;
-use crate::manifests::names::{AGENT_OF, Child, MEMBER_OF, Part, Seat, TOPOLOGY_FILE, ZONE};
-use crate::observed::{Agent, Observed, Pod, Set, Stage};
+use super::probe::{self, Pass};
+use super::requests::child_api;
+use crate::manifests::keys::Files;
+use crate::manifests::names::{AGENT_OF, Child, MEMBER_OF, Part, Seat, TOPOLOGY_FILE, ZONE, first_tokens};
+use crate::manifests::{Cluster, SETTINGS_FILE};
+use crate::observed::{Agent, Observed, Pod, Set, Spare, Stage};
 
 pub(super) struct Observer {
     client: Client,
     nodes: Store<PartialObjectMeta<core::Node>>,
-    pub prober: Prober,
 }
 
 impl Observer {
     pub fn new(client: Client, nodes: Store<PartialObjectMeta<core::Node>>) -> Self {
-        Self { client, nodes, prober: Prober::new() }
+        Self { client, nodes }
     }
 
     pub async fn observe(&self, cluster: &Cluster) -> Result<Observed> {
-        let (children, pods, agents, claims) = tokio::try_join!(
+        let (children, pods, agents, claims, secrets) = tokio::try_join!(
             try_join_all(Child::ALL.map(|child| self.get(cluster, child))),
             self.list::<core::Pod>(cluster, MEMBER_OF),
             self.list::<core::Pod>(cluster, AGENT_OF),
             self.list::<core::PersistentVolumeClaim>(cluster, MEMBER_OF),
+            self.users_secrets(cluster),
         )?;
 
-        let mut observed = Observed::default();
+        let mut observed = Observed { secrets, spare: Spare::generate(Timestamp::now())?, ..Observed::default() };
+        let mut published = None;
         for (child, object) in Child::ALL.into_iter().zip(children) {
             let Some(object) = object else { continue };
             observed.children.insert(child, object.metadata.clone());
             let file = |name: &str| object.data["data"][name].as_str();
             match child {
-                Child::Config => observed.topology = file(TOPOLOGY_FILE).and_then(|text| Topology::parse(text).ok()),
+                Child::Config => {
+                    observed.topology = file(TOPOLOGY_FILE).and_then(|text| Topology::parse(text).ok());
+                    published =
+                        file(SETTINGS_FILE).and_then(|text| Settings::parse(text).ok()).map(|settings| settings.tls);
+                }
+                Child::Keys => {
+                    observed.keys = object.try_parse().map(|secret| Files::from(&secret)).unwrap_or_default()
+                }
                 Child::Agents(Part::Pool) => observed.pool = file(POOL_KEY).and_then(|text| yaml::parse(text).ok()),
                 Child::Set(role) => drop(observed.sets.insert(role, set(object)?)),
                 Child::Agents(Part::Scrapers) => observed.scrapers = Some(set(object)?),
@@ -67,15 +79,37 @@ impl Observer {
             observed.pods.insert(seat, pod);
         }
         observed.agents = agents.iter().filter_map(|live| Some((live.name_any(), agent(&observed, live)?))).collect();
-        (observed.views, ()) =
-            tokio::join!(self.prober.ask_all(cluster, addresses), self.prober.ask_agents(&mut observed.agents));
+        // Members whose settings name no certificate take plain calls, as do those in the first mode.
+        observed.tls_mode = published.as_ref().map(|tls| tls.members.as_ref().map_or(TlsMode::Accept, |it| it.mode));
+        let plain = observed.tls_mode == Some(TlsMode::Accept) && published.is_some_and(|tls| tls.clients.is_none());
+        let pass = Pass::new(&observed.keys, !plain);
+        let (answers, ()) =
+            tokio::join!(probe::ask_members(cluster, addresses, &pass), probe::ask_agents(&mut observed.agents));
+        for (seat, (view, tls)) in answers {
+            observed.views.insert(seat, view);
+            observed.tls.extend(tls.map(|tls| (seat, tls)));
+        }
         Ok(observed)
     }
 
     async fn get(&self, cluster: &Cluster, child: Child) -> Result<Option<DynamicObject>> {
-        let api = Api::namespaced_with(self.client.clone(), &cluster.namespace, &child.resource());
-        let object = api.get_opt(&child.name(&cluster.name)).await;
+        let object = child_api(&self.client, cluster, child).get_opt(&child.name(&cluster.name)).await;
         object.map_err(|error| failure(format_args!("read {}", child.describe(&cluster.name)), error))
+    }
+
+    /// They are not watched, which would take the right to list every Secret. A change is seen in the next pass.
+    async fn users_secrets(&self, cluster: &Cluster) -> Result<BTreeMap<String, Files>> {
+        let (spec, api) = (&cluster.spec, Api::<core::Secret>::namespaced(self.client.clone(), &cluster.namespace));
+        let mut names = BTreeSet::from_iter(spec.secret_files().into_iter().map(|(_, from)| from.name));
+        if spec.auth.enabled {
+            names.extend(spec.auth.token_secrets.iter().cloned().chain([first_tokens(&cluster.name)]));
+        }
+        let read = async |name: String| {
+            let secret =
+                api.get_opt(&name).await.map_err(|error| failure(format_args!("read Secret {name}"), error))?;
+            Ok::<_, Error>(secret.map(|secret| (name, Files::from(&secret))))
+        };
+        Ok(try_join_all(names.into_iter().map(read)).await?.into_iter().flatten().collect())
     }
 
     /// Those whose `label` has the cluster's name.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::Node;
-use kube::api::{ApiResource, DynamicObject, PartialObjectMeta, Patch, PatchParams};
+use kube::api::{ApiResource, DynamicObject, PartialObjectMeta};
 use kube::runtime::controller::Action as Next;
 use kube::runtime::events::EventType;
 use kube::runtime::reflector::{ObjectRef, Store};
@@ -14,16 +14,15 @@ use logboom_host::Retrier;
 use logboom_model::{Error, Result};
 use parking_lot::Mutex;
 use serde::Deserialize;
-use serde_json::json;
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
 use super::catalog::Catalog;
 use super::observe::Observer;
-use super::{Shell, Watched, act, failure, now, retry_policy};
+use super::requests::Subject;
+use super::{Shell, Watched, act, failure, now, probe, retry_policy};
 use crate::api::{LogCluster, LogClusterSpec, LogClusterStatus, Reason, Truth};
 use crate::manifests::Cluster;
-use crate::manifests::names::OPERATOR;
 use crate::observed::Observed;
 use crate::plan::{self, Event, Summary, Verdict};
 
@@ -122,7 +121,7 @@ impl Reconciler {
             }
         };
         self.shell.metrics.set_ready(&namespace, &name, summary.ready.status == Truth::True);
-        let written = self.write_status(&api, &object, summary).await;
+        let written = self.write_status(&object, summary).await;
         next.and_then(|pause| written.map(|()| Next::requeue(pause)))
     }
 
@@ -178,27 +177,23 @@ impl Reconciler {
         let left = self.resharded.lock().get(&key).and_then(|last| interval.checked_sub(last.elapsed()));
         let due = answering.filter(|(name, _)| left.is_none() || behind.contains(name));
         let addresses = due.filter_map(|(_, agent)| agent.address).collect();
-        self.observer.prober.reshard(addresses).await;
+        probe::reshard(addresses).await;
         left.unwrap_or_else(|| {
             self.resharded.lock().insert(key, Instant::now());
             interval
         })
     }
 
-    async fn write_status(&self, api: &Api<DynamicObject>, object: &DynamicObject, summary: Summary) -> Result<()> {
+    async fn write_status(&self, object: &DynamicObject, summary: Summary) -> Result<()> {
         let previous = LogClusterStatus::deserialize(&object.data["status"]).unwrap_or_default();
         let status = summary.status(object.metadata.generation, &previous, &now());
         if status == previous {
             return Ok(());
         }
-        let ApiResource { api_version, kind, .. } = resource();
-        // With the UID, a cluster that was deleted and applied again meanwhile does not inherit this status.
-        let patch =
-            json!({"apiVersion": api_version, "kind": kind, "metadata": {"uid": object.uid()}, "status": status});
-        self.shell.metrics.writes.inc();
-        let written =
-            api.patch_status(&object.name_any(), &PatchParams::apply(OPERATOR).force(), &Patch::Apply(patch)).await;
-        written.map(drop).map_err(|error| failure("write the status", error))
+        let [namespace, name, uid] =
+            &[object.namespace(), Some(object.name_any()), object.uid()].map(Option::unwrap_or_default);
+        let written = self.shell.apply_status(Subject { resource: resource(), namespace, name, uid }, status).await;
+        written.map_err(|error| failure("write the status", error))
     }
 }
 

@@ -3,6 +3,7 @@
 //! It never refuses a pod. One that it cannot serve starts without a sidecar, and is told why.
 
 mod certificate;
+mod connection;
 mod sidecar;
 
 use std::sync::Arc;

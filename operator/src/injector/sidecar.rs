@@ -7,8 +7,8 @@ use logboom_model::scrape::{Files, Scrape};
 use logboom_model::yaml;
 use serde_json::{Value, json};
 
+use super::connection;
 use crate::api::Resources;
-use crate::manifests::agents::ingest_url;
 use crate::manifests::pod::{USER, variable, without_privileges};
 
 /// The label by which a pod asks for a sidecar, with the value `true`.
@@ -18,8 +18,6 @@ pub const INJECTED: &str = "logboom.dev/injected";
 /// An annotation with the reason why a pod was given none.
 pub const REFUSAL: &str = "logboom.dev/no-sidecar";
 
-/// `NAME` or `NAMESPACE/NAME` of the LogCluster.
-const CLUSTER: &str = "logboom.dev/cluster";
 /// Paths or patterns, separated by commas.
 const FILES: &str = "logboom.dev/files";
 const ENCODING: &str = "logboom.dev/encoding";
@@ -65,7 +63,7 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
 
-fn annotation<'a>(pod: &'a Value, name: &str) -> Option<&'a str> {
+pub(super) fn annotation<'a>(pod: &'a Value, name: &str) -> Option<&'a str> {
     pod["metadata"]["annotations"][name].as_str().map(str::trim).filter(|value| !value.is_empty())
 }
 
@@ -86,7 +84,8 @@ fn patch(pod: &Value, namespace: &str, image: &str) -> Result<Vec<Value>, String
     let paths: Vec<&str> = paths.filter(|path| !path.is_empty()).collect();
     let sources: Vec<(&Value, &Value)> = paths.iter().map(|path| source(pod, path)).collect::<Result<_, _>>()?;
     let (writer, _) = sources.first().ok_or(format!("name its log files in the annotation {FILES}"))?;
-    let (settings, config) = (settings(pod, namespace)?, config(pod, &paths)?);
+    let (client, mut projections) = connection::client(pod, namespace, SETTINGS_FOLDER)?;
+    let (settings, config) = (settings(client)?, config(pod, &paths)?);
 
     let mut mounts = vec![
         json!({"name": SETTINGS_VOLUME, "mountPath": SETTINGS_FOLDER, "readOnly": true}),
@@ -118,8 +117,9 @@ fn patch(pod: &Value, namespace: &str, image: &str) -> Result<Vec<Value>, String
     }
     let files = [("agent.yaml", SETTINGS), ("configs/files.yaml", CONFIG)]
         .map(|(path, key)| json!({"path": path, "fieldRef": {"fieldPath": format!("metadata.annotations['{key}']")}}));
+    projections.push(json!({"downwardAPI": {"items": files}}));
     let volumes = [
-        json!({"name": SETTINGS_VOLUME, "downwardAPI": {"items": files}}),
+        json!({"name": SETTINGS_VOLUME, "projected": {"sources": projections}}),
         json!({"name": STATE_VOLUME, "emptyDir": {}}),
     ];
     Ok(vec![
@@ -146,18 +146,9 @@ fn source<'a>(pod: &'a Value, path: &str) -> Result<(&'a Value, &'a Value), Stri
     innermost.ok_or(format!("{} is on no volume; mount one, such as an emptyDir, at its folder", path.display()))
 }
 
-fn settings(pod: &Value, namespace: &str) -> Result<String, String> {
-    let cluster = annotation(pod, CLUSTER).ok_or(format!("name a LogCluster in the annotation {CLUSTER}"))?;
-    let (namespace, name) = cluster.split_once('/').unwrap_or((namespace, cluster));
-    let is_label = |text: &str| {
-        (1..=63).contains(&text.len())
-            && text.bytes().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == b'-')
-    };
-    if !is_label(namespace) || !is_label(name) {
-        return Err(format!("{CLUSTER} must be NAME or NAMESPACE/NAME"));
-    }
+fn settings(client: Client) -> Result<String, String> {
     let agent = Agent {
-        client: Client { urls: vec![ingest_url(name, namespace)], ..Client::default() },
+        client,
         state_dir: Some(STATE_FOLDER.into()),
         // A bad config in a folder is only reported. One in this file would stop the sidecar, and with it the pod.
         config_folder: Some(format!("{SETTINGS_FOLDER}/configs").into()),
@@ -243,8 +234,18 @@ spec:
         let mut patch = json!(inject(&pod(ASKS), "shop", "logboom:1").patch);
         let agent: Agent = yaml::parse(patch[2]["value"][SETTINGS].take().as_str().unwrap()).unwrap();
         assert_eq!(agent.client.urls, ["http://demo-ingest.logs.svc:3100"]);
+        assert_eq!(agent.client.bearer_token_file, Some("/etc/logboom-agent/token".into()));
         patch.sort_all_objects();
         insta::assert_snapshot!(yaml::render(&patch).unwrap());
+    }
+
+    #[test]
+    fn a_pod_may_ask_for_tls() {
+        let patch = inject(&pod(&format!("{ASKS}, logboom.dev/tls: 'caConfigMap: roots'")), "shop", "a").patch;
+        let Agent { client, .. } = yaml::parse(patch[2]["value"][SETTINGS].as_str().unwrap()).unwrap();
+        assert_eq!(client.urls, ["https://demo-ingest.logs.svc:3100"]);
+        assert_eq!(client.tls.ca_file, Some("/etc/logboom-agent/ca.crt".into()));
+        assert_eq!(patch[1]["value"][0]["projected"]["sources"][1]["configMap"]["name"], "roots");
     }
 
     #[test]
@@ -268,6 +269,7 @@ spec:
         for (annotations, want) in [
             (ASKS.replace("/var/log/app/gc", "/var/gc"), "inside another volume"),
             (format!("{ASKS}, logboom.dev/resources: lots"), "logboom.dev/resources"),
+            (format!("{ASKS}, logboom.dev/tls: 'caConfigMap: A/B'"), "the name of a ConfigMap"),
             (String::new(), "name its log files"),
             ("logboom.dev/files: /var/a".into(), "name a LogCluster"),
             (ASKS.replace("logs/demo", "'example.com:80/#'"), "must be NAME or NAMESPACE/NAME"),

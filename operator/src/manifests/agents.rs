@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use logboom_model::agent::{Agent, Client, Kubernetes, POOL_KEY};
+use logboom_model::agent::{Agent, Client, Kubernetes, POOL_KEY, Tls};
 use logboom_model::{Result, yaml};
 use serde_json::{Value, json};
 
+use super::keys::{self, AGENTS_TOKEN, KEYS_FOLDER, MEMBER_NAME, TRUSTED};
 use super::names::{AGENT_DIGEST, AGENT_OF, COMPONENT, Child, HTTP_PORT, Part};
 use super::pod::{self, CONFIG_FOLDER, VOLUME_FOLDER};
 use super::{Cluster, Layout, digest};
@@ -37,8 +38,8 @@ impl Kind {
 }
 
 /// Where agents send lines.
-pub fn ingest_url(cluster: &str, namespace: &str) -> String {
-    format!("http://{}.{namespace}.svc:{HTTP_PORT}", Child::Ingest.name(cluster))
+pub fn ingest_url(scheme: &str, cluster: &str, namespace: &str) -> String {
+    format!("{scheme}://{}.{namespace}.svc:{HTTP_PORT}", Child::Ingest.name(cluster))
 }
 
 pub(super) fn body(part: Part, cluster: &Cluster, layout: &Layout<'_>) -> Result<Value> {
@@ -50,6 +51,7 @@ pub(super) fn body(part: Part, cluster: &Cluster, layout: &Layout<'_>) -> Result
             "roleRef": {"apiGroup": RBAC, "kind": "Role", "name": name(Part::Rights)},
             "subjects": [{"kind": "ServiceAccount", "name": name(Part::Account), "namespace": cluster.namespace}],
         }),
+        Part::Keys => json!({"data": layout.keys.pick(&[TRUSTED, AGENTS_TOKEN]).encode()}),
         Part::Pool => json!({"data": {
             POOL_KEY: yaml::render(layout.pool)?,
             Kind::Scraper.file(): settings(cluster, Kind::Scraper)?,
@@ -89,7 +91,12 @@ fn rules(cluster: &Cluster) -> Value {
 fn settings(cluster: &Cluster, kind: Kind) -> Result<String> {
     let on_node = |path: &str| (kind == Kind::NodeAgent).then(|| path.into());
     yaml::render(&Agent {
-        client: Client { urls: vec![ingest_url(&cluster.name, &cluster.namespace)], ..Client::default() },
+        client: Client {
+            urls: vec![ingest_url("https", &cluster.name, &cluster.namespace)],
+            bearer_token_file: Some(keys::path(AGENTS_TOKEN)),
+            tls: Tls { ca_file: Some(keys::path(TRUSTED)), server_name: Some(MEMBER_NAME.into()), ..Tls::default() },
+            ..Client::default()
+        },
         state_dir: on_node(VOLUME_FOLDER),
         listen: Some(format!("0.0.0.0:{HTTP_PORT}")),
         kubernetes: Some(Kubernetes {
@@ -129,6 +136,7 @@ fn node_agent(cluster: &Cluster) -> Result<Value> {
 fn template(cluster: &Cluster, kind: Kind, mut volumes: Vec<(&str, &str, bool, Value)>) -> Result<Value> {
     let pool = Child::Agents(Part::Pool).name(&cluster.name);
     volumes.push(("config", CONFIG_FOLDER, true, json!({"configMap": {"name": pool}})));
+    volumes.push(("keys", KEYS_FOLDER, true, keys::volume(Child::Agents(Part::Keys), cluster)));
     let (mut mounts, mut sources) = (Vec::new(), Vec::new());
     for (name, path, read_only, mut source) in volumes {
         mounts.push(json!({"name": name, "mountPath": path, "readOnly": read_only}));

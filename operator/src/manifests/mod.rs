@@ -2,6 +2,7 @@
 
 pub mod agents;
 mod drift;
+pub mod keys;
 pub mod names;
 pub mod pod;
 mod statefulset;
@@ -9,15 +10,18 @@ mod statefulset;
 use std::collections::BTreeMap;
 
 use logboom_model::agent::Pool;
+use logboom_model::settings::access::TlsMode;
 use logboom_model::topology::Role;
-use logboom_model::{ByteSize, Topology, yaml};
+use logboom_model::{ByteSize, Settings, Topology, yaml};
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::keys::Files;
 use self::names::{COMPONENT, Child, DIGEST, GRPC_PORT, HTTP_PORT, INSTANCE, MANAGED_BY, MEMBER_OF, OPERATOR};
 use crate::api::LogClusterSpec;
 
-const SETTINGS_FILE: &str = "settings.yaml";
+/// The ConfigMap's key for the settings.
+pub const SETTINGS_FILE: &str = "settings.yaml";
 
 /// One `LogCluster`, with what the operator adds to it.
 #[derive(Debug, Clone)]
@@ -41,6 +45,23 @@ impl Cluster {
     /// The address of one of a member's ports. It leaves the cluster's DNS domain to the resolver.
     pub fn address(&self, member: &str, port: u16) -> String {
         format!("{member}.{}.{}.svc:{port}", Child::Peers.name(&self.name), self.namespace)
+    }
+
+    /// The members' `--config` file.
+    pub fn settings(&self, mode: TlsMode) -> Settings {
+        Settings { auth: keys::auth(self), tls: keys::tls(self, mode), ..self.spec.settings() }
+    }
+
+    /// The metadata of an object that is deleted with the cluster.
+    pub fn owning(&self, name: String) -> Value {
+        let owner = json!({
+            "apiVersion": "logboom.dev/v1",
+            "kind": "LogCluster",
+            "name": self.name,
+            "uid": self.uid,
+            "controller": true,
+        });
+        json!({"name": name, "namespace": self.namespace, "labels": self.labels(), "ownerReferences": [owner]})
     }
 
     fn labels(&self) -> BTreeMap<&str, String> {
@@ -70,6 +91,10 @@ pub struct Layout<'a> {
     pub pool: &'a Pool,
     /// The replicas of the scrapers' StatefulSet, which trail the pool during a hand-over.
     pub scrapers: u32,
+    /// The members' Secret.
+    pub keys: &'a Files,
+    /// It trails the spec while mutual TLS is turned on or off.
+    pub tls_mode: TlsMode,
 }
 
 /// The StatefulSet of one tier.
@@ -81,7 +106,7 @@ pub struct Shape {
     pub volume: ByteSize,
 }
 
-fn digest(text: &str) -> String {
+pub fn digest(text: &str) -> String {
     format!("{:016x}", xxh3_64(text.as_bytes()))
 }
 
@@ -90,11 +115,12 @@ pub fn build(child: Child, cluster: &Cluster, layout: &Layout<'_>) -> logboom_mo
     let topology = layout.topology;
     let http = json!({"name": "http", "port": HTTP_PORT, "targetPort": "http", "protocol": "TCP"});
     let mut body = match child {
-        // Members never call the API server, so they get no token and no rights.
-        Child::Account => json!({"automountServiceAccountToken": false}),
+        // Its one right, to have tokens reviewed, is granted elsewhere.
+        Child::Account => json!({}),
+        Child::Keys => json!({"data": layout.keys.encode()}),
         Child::Config => json!({"data": {
             names::TOPOLOGY_FILE: yaml::render(topology)?,
-            SETTINGS_FILE: yaml::render(&cluster.spec.settings())?,
+            SETTINGS_FILE: yaml::render(&cluster.settings(layout.tls_mode))?,
         }}),
         Child::Peers => json!({"spec": {
             "clusterIP": "None",
@@ -104,7 +130,14 @@ pub fn build(child: Child, cluster: &Cluster, layout: &Layout<'_>) -> logboom_mo
             "ports": [http, {"name": "grpc", "port": GRPC_PORT, "targetPort": "grpc", "protocol": "TCP"}],
         }}),
         Child::Clients => json!({"spec": {"selector": cluster.selector(None), "ports": [http]}}),
-        Child::Ingest => json!({"spec": {"selector": cluster.selector(Some(Role::Ingester)), "ports": [http]}}),
+        Child::Ingest => {
+            let listeners = cluster.spec.listeners.iter().map(|it| {
+                let name = format!("{}-{}", it.protocol.name(), it.port);
+                json!({"name": name, "port": it.port, "targetPort": it.port, "protocol": "TCP"})
+            });
+            let ports: Vec<_> = [http].into_iter().chain(listeners).collect();
+            json!({"spec": {"selector": cluster.selector(Some(Role::Ingester)), "ports": ports}})
+        }
         Child::Budget(role) => json!({"spec": {
             "selector": {"matchLabels": cluster.selector(Some(role))},
             // A budget of 0 would block node maintenance for ever.
@@ -117,18 +150,7 @@ pub fn build(child: Child, cluster: &Cluster, layout: &Layout<'_>) -> logboom_mo
     let resource = child.resource();
     body["apiVersion"] = resource.api_version.into();
     body["kind"] = resource.kind.into();
-    body["metadata"] = json!({
-        "name": child.name(&cluster.name),
-        "namespace": cluster.namespace,
-        "labels": cluster.labels(),
-        "ownerReferences": [{
-            "apiVersion": "logboom.dev/v1",
-            "kind": "LogCluster",
-            "name": cluster.name,
-            "uid": cluster.uid,
-            "controller": true,
-        }],
-    });
+    body["metadata"] = cluster.owning(child.name(&cluster.name));
     body.sort_all_objects();
     let digest = digest(&body.to_string());
     body["metadata"]["annotations"] = json!({DIGEST: digest});
@@ -152,6 +174,7 @@ mod tests {
         body["metadata"].as_object_mut().unwrap().remove("annotations");
         if let Some(Value::Object(files)) = body.get_mut("data") {
             files.retain(|name, _| ![SETTINGS_FILE, "scraper.yaml", "node-agent.yaml"].contains(&name.as_str()));
+            files.values_mut().filter(|_| child.resource().kind == "Secret").for_each(|file| *file = json!("random"));
         }
         body.pointer_mut("/spec/template/metadata/annotations")
             .and_then(|it| it.as_object_mut()?.remove(names::AGENT_DIGEST));
@@ -193,8 +216,8 @@ mod tests {
         let spec = "retention: {maxSize: 10Gi}";
         let data = &manifest(Child::Config, spec).body["data"];
         assert_eq!(
-            logboom_model::Settings::parse(data[SETTINGS_FILE].as_str().unwrap()),
-            Ok(cluster(spec).spec.settings())
+            Settings::parse(data[SETTINGS_FILE].as_str().unwrap()),
+            Ok(cluster(spec).settings(TlsMode::Require))
         );
         assert_eq!(Topology::parse(data[names::TOPOLOGY_FILE].as_str().unwrap()).unwrap().members.len(), 6);
     }
@@ -205,12 +228,31 @@ mod tests {
         for (spec, changes) in [
             ("retention: {period: 1d}", false),
             ("store: {replicas: 5, segmentAge: 1s, maxUnavailable: 2}", false),
+            ("{auth: {enabled: false}, tls: {members: {enabled: false}}, listeners: [{port: 1514}]}", false),
             ("ingester: {resources: {}}", false),
             ("store: {resources: {}}", true),
             ("image: other", true),
         ] {
             assert_eq!(template(spec) != template("{}"), changes, "{spec}");
         }
+    }
+
+    #[test]
+    fn each_listener_has_a_port_on_the_ingest_service() {
+        let ports = &manifest(Child::Ingest, "listeners: [{protocol: otlp, port: 4317}]").body["spec"]["ports"];
+        assert_eq!(ports[1], json!({"name": "otlp-4317", "port": 4317, "targetPort": 4317, "protocol": "TCP"}));
+    }
+
+    #[test]
+    fn only_secrets_hold_what_is_secret_and_agents_get_only_their_own() {
+        let (cluster, observed) = (cluster("{}"), settled(&cluster("{}")));
+        let key = observed.keys.get(keys::KEY).lines().nth(1).unwrap();
+        for Manifest { child, body, .. } in manifests(&cluster, &observed) {
+            let mut secrets = observed.spare.tokens.iter().map(String::as_str).chain([key]);
+            assert!(!secrets.any(|secret| body.to_string().contains(secret)), "{child:?}");
+        }
+        let files = manifest(Child::Agents(Part::Keys), "{}").body["data"].take();
+        assert_eq!(Vec::from_iter(files.as_object().unwrap().keys()), [keys::AGENTS_TOKEN, keys::TRUSTED]);
     }
 
     #[test]

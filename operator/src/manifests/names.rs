@@ -3,7 +3,7 @@
 use std::fmt;
 
 use k8s_openapi::api::apps::v1::{DaemonSet, StatefulSet};
-use k8s_openapi::api::core::v1::{ConfigMap, Service, ServiceAccount};
+use k8s_openapi::api::core::v1::{ConfigMap, Secret, Service, ServiceAccount};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::api::rbac::v1 as rbac;
 use kube::api::ApiResource;
@@ -28,7 +28,7 @@ pub const ZONE: &str = "topology.kubernetes.io/zone";
 
 /// An annotation on each child, with a digest of its manifest.
 pub const DIGEST: &str = "logboom.dev/digest";
-/// An annotation on each pod, with the digest of the ConfigMap. A change makes the kubelet refresh the files.
+/// An annotation on each pod, with the digest of the files that it mounts. A change makes the kubelet refresh the files.
 pub const CONFIG_DIGEST: &str = "logboom.dev/config-digest";
 /// An annotation on each agent's pod, with the digest of a file that it reads only once.
 pub const AGENT_DIGEST: &str = "logboom.dev/agent-digest";
@@ -47,10 +47,17 @@ pub const DATA_VOLUME: &str = "data";
 /// The tiers, in the order in which they are rolled: stores read what ingesters write, so they learn new formats first.
 pub const ROLES: [Role; 2] = [Role::Store, Role::Ingester];
 
+/// The Secret with a cluster's first tokens. It is no [`Child`]: once it exists, it is the user's to change.
+pub fn first_tokens(cluster: &str) -> String {
+    format!("{cluster}-tokens")
+}
+
 /// One of the objects that the operator keeps for a cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Child {
     Account,
+    /// The Secret with the members' certificates, tokens and credentials.
+    Keys,
     Config,
     /// The headless Service that gives each pod its name.
     Peers,
@@ -70,6 +77,8 @@ pub enum Part {
     /// Their rights in the cluster's own namespace.
     Rights,
     Binding,
+    /// The Secret with their token, and the members' authority.
+    Keys,
     /// The ConfigMap with the pool and their settings.
     Pool,
     Service,
@@ -79,8 +88,9 @@ pub enum Part {
 
 impl Child {
     /// Every child, each after those that it needs.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 18] = [
         Self::Account,
+        Self::Keys,
         Self::Config,
         Self::Peers,
         Self::Clients,
@@ -92,6 +102,7 @@ impl Child {
         Self::Agents(Part::Account),
         Self::Agents(Part::Rights),
         Self::Agents(Part::Binding),
+        Self::Agents(Part::Keys),
         Self::Agents(Part::Pool),
         Self::Agents(Part::Service),
         Self::Agents(Part::Scrapers),
@@ -101,11 +112,11 @@ impl Child {
     pub fn name(self, cluster: &str) -> String {
         match self {
             Self::Clients => cluster.to_owned(),
-            Self::Account | Self::Peers => format!("{cluster}-members"),
+            Self::Account | Self::Keys | Self::Peers => format!("{cluster}-members"),
             Self::Config => format!("{cluster}-topology"),
             Self::Ingest => format!("{cluster}-ingest"),
             Self::Budget(role) | Self::Set(role) => format!("{cluster}-{role}"),
-            Self::Agents(Part::Account | Part::Rights | Part::Binding) => format!("{cluster}-agents"),
+            Self::Agents(Part::Account | Part::Rights | Part::Binding | Part::Keys) => format!("{cluster}-agents"),
             Self::Agents(Part::Pool) => format!("{cluster}-pool"),
             Self::Agents(Part::Service | Part::Scrapers) => format!("{cluster}-scraper"),
             Self::Agents(Part::NodeAgents) => format!("{cluster}-node-agent"),
@@ -119,6 +130,7 @@ impl Child {
             Self::Peers | Self::Clients | Self::Ingest | Self::Agents(Part::Service) => {
                 ApiResource::erase::<Service>(&())
             }
+            Self::Keys | Self::Agents(Part::Keys) => ApiResource::erase::<Secret>(&()),
             Self::Budget(_) => ApiResource::erase::<PodDisruptionBudget>(&()),
             Self::Set(_) | Self::Agents(Part::Scrapers) => ApiResource::erase::<StatefulSet>(&()),
             Self::Agents(Part::Rights) => ApiResource::erase::<rbac::Role>(&()),

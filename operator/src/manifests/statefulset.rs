@@ -3,6 +3,7 @@
 use logboom_model::topology::Role;
 use serde_json::{Value, json};
 
+use super::keys::{self, KEYS_FOLDER};
 use super::names::{Child, DATA_VOLUME, GRPC_PORT, HTTP_PORT, TOPOLOGY_FILE};
 use super::pod::{self, CONFIG_FOLDER, SHUTDOWN_SECONDS, USER, VOLUME_FOLDER};
 use super::{Cluster, SETTINGS_FILE, Shape};
@@ -37,12 +38,11 @@ fn template(cluster: &Cluster, role: Role) -> Value {
     let mut template = pod::template(cluster, &cluster.spec.tier(role).pod, &selector, container(role));
     let spec = &mut template["spec"];
     spec["serviceAccountName"] = json!(Child::Account.name(&cluster.name));
-    spec["automountServiceAccountToken"] = json!(false);
     spec["terminationGracePeriodSeconds"] = json!(LINGER_SECONDS + SHUTDOWN_SECONDS);
     spec["securityContext"]["fsGroup"] = json!(USER);
     spec["securityContext"]["fsGroupChangePolicy"] = json!("OnRootMismatch");
     spec["topologySpreadConstraints"] = pod::spread(&selector);
-    spec["volumes"] = json!([{"name": "config", "configMap": {"name": Child::Config.name(&cluster.name)}}]);
+    spec["volumes"] = json!([{"name": "config", "configMap": {"name": Child::Config.name(&cluster.name)}}, keys::volume(Child::Keys, cluster)]);
     template
 }
 
@@ -67,6 +67,7 @@ fn container(role: Role) -> Value {
         "volumeMounts": [
             {"name": DATA_VOLUME, "mountPath": VOLUME_FOLDER},
             {"name": "config", "mountPath": CONFIG_FOLDER, "readOnly": true},
+            {"name": "keys", "mountPath": KEYS_FOLDER, "readOnly": true},
         ],
     })
 }

@@ -1,16 +1,21 @@
 //! A settled cluster called `demo`, and the things that can happen to it, for table tests.
 
+use std::sync::LazyLock;
+
+use k8s_openapi::jiff::Timestamp;
+use logboom_model::access::TlsReport;
 use logboom_model::agent;
 use logboom_model::status::{ClusterStatus, MemberStatus, Phase, Report};
 use logboom_model::topology::State;
 use logboom_model::yaml;
 use serde_json::json;
 
-use super::{Action, Collection, Membership, Plan};
+use super::{Access, Action, Collection, Membership, Plan};
 use crate::api::Reason;
-use crate::manifests::names::{Child, OPERATOR, ROLES, Seat};
+use crate::manifests::keys::{CERTIFICATE, TRUSTED};
+use crate::manifests::names::{OPERATOR, ROLES, Seat, first_tokens};
 use crate::manifests::{Cluster, Manifest};
-use crate::observed::{Agent, Claim, Observed, Obstacle, Pod, Set, Stage};
+use crate::observed::{Agent, Claim, Observed, Obstacle, Pod, Set, Spare, Stage};
 
 pub type Edit = fn(&mut Observed);
 
@@ -22,7 +27,8 @@ pub fn crashing() -> Stage {
 
 pub fn manifests(cluster: &Cluster, observed: &Observed) -> Vec<Manifest> {
     let (membership, collection) = (Membership::next(cluster, observed), Collection::next(cluster, observed));
-    super::manifests(cluster, observed, &membership, &collection).unwrap()
+    let access = Access::next(cluster, observed, &membership).unwrap();
+    super::manifests(cluster, observed, &membership, &collection, &access).unwrap()
 }
 
 fn agent(member: &str, ordinal: Option<u32>) -> Agent {
@@ -41,9 +47,15 @@ pub fn seat(name: &str) -> Seat {
     Seat::of_member("demo", &format!("demo-{name}")).unwrap()
 }
 
+/// Before anything exists. All tests have the same secrets, so that their clusters can be compared.
+pub fn nothing() -> Observed {
+    static SPARE: LazyLock<Spare> = LazyLock::new(|| Spare::generate(Timestamp::now()).unwrap());
+    Observed { spare: SPARE.clone(), ..Observed::default() }
+}
+
 /// The cluster once it is all that its spec asks.
 pub fn settled(cluster: &Cluster) -> Observed {
-    let mut observed = Observed::default();
+    let mut observed = nothing();
     let revision = Some("new".to_owned());
     for role in ROLES {
         let replicas = cluster.spec.tier(role).replicas;
@@ -66,13 +78,16 @@ pub fn settled(cluster: &Cluster) -> Observed {
     observed.pool = Some(Collection::next(cluster, &observed).pool);
     observed.follow(1);
     let membership = Membership::next(cluster, &observed);
-    for mut manifest in manifests(cluster, &observed) {
+    let access = Access::next(cluster, &observed, &membership).unwrap();
+    (observed.keys, observed.tls_mode) = (access.files(), Some(access.authority.mode));
+    observed.secrets.extend(access.credentials.first_set.map(|files| (first_tokens(&cluster.name), files)));
+    observed.take_up_keys();
+    let manifests = manifests(cluster, &observed);
+    observed.pods.values_mut().for_each(|pod| pod.config_digest = Some(super::mounted_digest(&manifests)));
+    for mut manifest in manifests {
         let child = manifest.child;
         manifest.body["metadata"]["managedFields"] = json!([{"manager": OPERATOR, "fieldsV1": {}}]);
         observed.children.insert(child, serde_json::from_value(manifest.body["metadata"].take()).unwrap());
-        if child == Child::Config {
-            observed.pods.values_mut().for_each(|pod| pod.config_digest = Some(manifest.digest.clone()));
-        }
     }
     observed.views = membership.seats.iter().map(|&seat| (seat, Ok(view(&membership, seat)))).collect();
     observed.topology = Some(membership.topology);
@@ -119,7 +134,8 @@ pub fn outline(plan: &Plan) -> String {
     let words = plan.actions.iter().map(|action| match action {
         Action::MarkClaim { seat, drained } => format!("mark {seat} {}", if *drained { "drained" } else { "in use" }),
         Action::Apply(manifest) => format!("apply {:?}", manifest.child),
-        Action::Refresh { seat, .. } => format!("refresh {seat}"),
+        Action::CreateTokens(_) => "create tokens".to_owned(),
+        Action::Refresh { pod, .. } => format!("refresh {}", pod.trim_start_matches("demo-")),
         Action::Evict { pod, .. } => format!("evict {pod}"),
         Action::TieClaim { seat, tied, .. } => format!("{} {seat}", if *tied { "tie" } else { "untie" }),
         Action::GrowClaim { seat, size } => format!("grow {seat} to {size}"),
@@ -131,6 +147,13 @@ pub fn outline(plan: &Plan) -> String {
 impl Observed {
     pub fn agent(&mut self, name: &str) -> &mut Agent {
         self.agents.get_mut(&format!("demo-{name}")).unwrap()
+    }
+
+    /// Every member loads what is published.
+    pub fn take_up_keys(&mut self) {
+        let digest = TlsReport::digest_of(self.keys.get(TRUSTED), self.keys.get(CERTIFICATE));
+        let report = TlsReport { mode: self.tls_mode, digest: Some(digest) };
+        self.tls = self.pods.keys().map(|&seat| (seat, report.clone())).collect();
     }
 
     pub fn add_node_agent(&mut self) {

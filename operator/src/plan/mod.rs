@@ -2,8 +2,10 @@
 //!
 //! A plan's actions are taken in order, and every prefix of each chain is safe: the next plan carries on from there.
 
+mod authority;
 mod claims;
 pub mod configs;
+mod credentials;
 #[cfg(test)]
 pub mod fixture;
 mod health;
@@ -14,14 +16,20 @@ mod summary;
 mod verdict;
 
 use kube::api::ObjectMeta;
-use logboom_model::ByteSize;
+use logboom_model::settings::access::TlsMode;
+use logboom_model::{ByteSize, Error, Period};
+use logboom_policy::Policies;
 
+use self::authority::Authority;
+pub use self::authority::LIFETIME as CERTIFICATE_LIFETIME;
+use self::credentials::Credentials;
 use self::membership::Membership;
 use self::pool::Collection;
 pub use self::summary::Summary;
 use self::summary::Underway;
 pub use self::verdict::Verdict;
 use crate::api::{Reason, Truth};
+use crate::manifests::keys::{Files, TRUSTED};
 use crate::manifests::names::{Child, INSTANCE, MANAGED_BY, OPERATOR, Part, ROLES, Seat};
 use crate::manifests::{self, Cluster, Layout, Manifest, Shape};
 use crate::observed::{Observed, Stage};
@@ -44,12 +52,15 @@ pub enum Action {
         seat: Seat,
         size: ByteSize,
     },
+    /// Makes the Secret with the first tokens, and fails if somebody else has meanwhile.
+    CreateTokens(Files),
     Apply(Manifest),
     Delete(Child),
-    /// Makes the kubelet refresh a pod's copy of the ConfigMap.
+    /// Makes the kubelet refresh a pod's copy of its ConfigMap and its Secret.
     Refresh {
-        seat: Seat,
+        pod: String,
         digest: String,
+        chain: Chain,
     },
     /// Has a pod replaced, if it is still the one that was observed and its disruption budget allows it.
     Evict {
@@ -72,7 +83,7 @@ impl Action {
         match self {
             Self::Apply(Manifest { child: Child::Agents(_), .. }) | Self::Delete(Child::Agents(_)) => Chain::Agents,
             Self::GrowClaim { .. } => Chain::Growth,
-            Self::Evict { chain, .. } => *chain,
+            Self::Refresh { chain, .. } | Self::Evict { chain, .. } => *chain,
             _ => Chain::Members,
         }
     }
@@ -101,17 +112,18 @@ pub struct Event {
 
 /// Plans one pass, or says why the cluster must be left as it is until a person steps in.
 pub fn plan(cluster: &Cluster, observed: &Observed) -> Result<Plan, Verdict> {
-    let invalid = |error: logboom_model::Error| Verdict::new(Truth::False, Reason::InvalidSpec, error.message);
-    cluster.spec.settings().validate().map_err(invalid)?;
+    let invalid = |error: Error| Verdict::new(Truth::False, Reason::InvalidSpec, error.message);
+    validate(cluster).map_err(invalid)?;
     check_children(cluster, observed)?;
 
     let (membership, collection) = (Membership::next(cluster, observed), Collection::next(cluster, observed));
+    let access = Access::next(cluster, observed, &membership);
+    let access = access.map_err(|error| Verdict::new(Truth::False, Reason::InvalidSecret, error.message))?;
     let mut actions = claims::marks(cluster, observed, &membership.seats);
-    let (mut applying, mut refreshes) = (Vec::new(), Vec::new());
-    for manifest in manifests(cluster, observed, &membership, &collection).map_err(invalid)? {
-        if manifest.child == Child::Config {
-            refreshes = refresh_pods(observed, &manifest.digest);
-        }
+    actions.extend(access.credentials.first_set.clone().map(Action::CreateTokens));
+    let manifests = manifests(cluster, observed, &membership, &collection, &access).map_err(invalid)?;
+    let (mut applying, mut refreshes) = (Vec::new(), refreshes(cluster, observed, &manifests, &access.authority));
+    for manifest in manifests {
         if !observed.children.get(&manifest.child).is_some_and(|live| manifest.is_applied(live)) {
             applying.push(manifest.child.describe(&cluster.name));
             actions.push(Action::Apply(manifest));
@@ -124,6 +136,11 @@ pub fn plan(cluster: &Cluster, observed: &Observed) -> Result<Plan, Verdict> {
 
     let mut events = membership.events(cluster, observed);
     events.extend(collection.event(observed));
+    events.extend(access.authority.step.map(|step| Event {
+        chain: Chain::Members,
+        reason: "ChangingTls",
+        note: step.into(),
+    }));
     let rollout = rollout::next(cluster, observed, &membership.seats);
     let member = rollout.replace.map(|seat| (Chain::Members, seat.member(&cluster.name), &observed.pods[&seat]));
     let scraper = collection.replace.iter().map(|name| (Chain::Agents, name.clone(), &observed.agents[name].pod));
@@ -142,8 +159,13 @@ pub fn plan(cluster: &Cluster, observed: &Observed) -> Result<Plan, Verdict> {
     }
 
     let configs = configs::standings(cluster, observed, &collection);
-    let underway =
-        Underway { membership: &membership, collection: &collection, rollout: &rollout, applying: &applying };
+    let underway = Underway {
+        membership: &membership,
+        collection: &collection,
+        access: &access,
+        rollout: &rollout,
+        applying: &applying,
+    };
     let summary = Summary::new(cluster, observed, &underway, &configs);
     if cluster.spec.paused {
         return Ok(Plan { actions: Vec::new(), events: Vec::new(), reshard: Vec::new(), summary, configs });
@@ -153,19 +175,55 @@ pub fn plan(cluster: &Cluster, observed: &Observed) -> Result<Plan, Verdict> {
 
 const NODE_AGENTS: Child = Child::Agents(Part::NodeAgents);
 
+/// The API server has checked what it can.
+fn validate(cluster: &Cluster) -> logboom_model::Result<()> {
+    let settings = cluster.settings(TlsMode::Require);
+    settings.validate()?;
+    Policies::new(&settings)?;
+    if !(Period::secs(3600)..=Period::secs(366 * 24 * 3600)).contains(&cluster.spec.tls.members.rotate_after) {
+        return Err(Error::invalid("tls.members.rotateAfter must be 1h to 1y"));
+    }
+    Ok(())
+}
+
+/// All that goes into the members' Secret.
+struct Access {
+    authority: Authority,
+    credentials: Credentials,
+}
+
+impl Access {
+    fn next(cluster: &Cluster, observed: &Observed, membership: &Membership) -> logboom_model::Result<Self> {
+        let credentials = Credentials::next(cluster, observed)?;
+        Ok(Self { authority: Authority::next(cluster, observed, &membership.seats), credentials })
+    }
+
+    fn files(&self) -> Files {
+        Files(self.authority.files.0.clone().into_iter().chain(self.credentials.files.0.clone()).collect())
+    }
+}
+
 /// Every child that should exist, each after those that it needs.
 fn manifests(
     cluster: &Cluster,
     observed: &Observed,
     membership: &Membership,
     collection: &Collection,
+    access: &Access,
 ) -> logboom_model::Result<Vec<Manifest>> {
     let shape = |role| Shape {
         replicas: membership.pods(role),
         volume: observed.sets.get(&role).and_then(|set| set.volume).unwrap_or(cluster.spec.volume_size(role)),
     };
     let sets = ROLES.map(|role| (role, shape(role))).into();
-    let layout = Layout { topology: &membership.topology, sets, pool: &collection.pool, scrapers: collection.scrapers };
+    let layout = Layout {
+        topology: &membership.topology,
+        sets,
+        pool: &collection.pool,
+        scrapers: collection.scrapers,
+        keys: &access.files(),
+        tls_mode: access.authority.mode,
+    };
     let wanted = Child::ALL.into_iter().filter(|child| *child != NODE_AGENTS || collection.node_agents);
     wanted.map(|child| manifests::build(child, cluster, &layout)).collect()
 }
@@ -192,10 +250,22 @@ fn check_children(cluster: &Cluster, observed: &Observed) -> Result<(), Verdict>
     Ok(())
 }
 
-fn refresh_pods(observed: &Observed, digest: &str) -> Vec<Action> {
-    let on_a_node = observed.pods.iter().filter(|(_, pod)| matches!(pod.stage, Stage::Unready(_) | Stage::Ready));
-    let behind = on_a_node.filter(|(_, pod)| pod.config_digest.as_deref() != Some(digest));
-    behind.map(|(&seat, _)| Action::Refresh { seat, digest: digest.to_owned() }).collect()
+/// The digest of what a member's pod mounts.
+fn mounted_digest(manifests: &[Manifest]) -> String {
+    let mounted = manifests.iter().filter(|manifest| matches!(manifest.child, Child::Config | Child::Keys));
+    manifests::digest(&mounted.map(|manifest| &*manifest.digest).collect::<String>())
+}
+
+/// Agents may be many, and their files change only in a rotation, so they are left alone at other times.
+fn refreshes(cluster: &Cluster, observed: &Observed, manifests: &[Manifest], authority: &Authority) -> Vec<Action> {
+    let (mounted, trusted) = (mounted_digest(manifests), manifests::digest(authority.files.get(TRUSTED)));
+    let members = observed.pods.iter().map(|(seat, pod)| (seat.member(&cluster.name), pod, &mounted, Chain::Members));
+    let agents = observed.agents.iter().filter(|_| authority.is_rotating());
+    let pods = members.chain(agents.map(|(name, agent)| (name.clone(), &agent.pod, &trusted, Chain::Agents)));
+    let behind = pods.filter(|(_, pod, digest, _)| {
+        matches!(pod.stage, Stage::Unready(_) | Stage::Ready) && pod.config_digest.as_ref() != Some(digest)
+    });
+    behind.map(|(pod, _, digest, chain)| Action::Refresh { pod, digest: digest.clone(), chain }).collect()
 }
 
 #[cfg(test)]
@@ -208,17 +278,18 @@ mod tests {
 
     #[test]
     fn a_new_cluster_gets_its_topology_before_its_pods() {
-        let plan = plan(&cluster("{}"), &Observed::default()).unwrap();
-        let want = "apply Account, apply Config, apply Peers, apply Clients, apply Ingest, \
+        let plan = plan(&cluster("{}"), &fixture::nothing()).unwrap();
+        let want = "create tokens, apply Account, apply Keys, apply Config, apply Peers, apply Clients, apply Ingest, \
                     apply Budget(Store), apply Budget(Ingester), apply Set(Store), apply Set(Ingester), \
-                    apply Agents(Account), apply Agents(Rights), apply Agents(Binding), apply Agents(Pool), \
+                    apply Agents(Account), apply Agents(Rights), apply Agents(Binding), apply Agents(Keys), \
+                    apply Agents(Pool), \
                     apply Agents(Service), apply Agents(Scrapers)";
         assert_eq!(outline(&plan), want);
     }
 
     #[test]
     fn only_what_differs_is_written() {
-        let cases: [(&str, Edit, String); 11] = [
+        let cases: [(&str, Edit, String); 14] = [
             (
                 "nodeAgent: {enabled: true}",
                 |it| it.outdate("store-0"),
@@ -237,6 +308,17 @@ mod tests {
                 "delete Agents(NodeAgents)".into(),
             ),
             ("{}", |_| (), String::new()),
+            ("{}", |it| it.spare = crate::observed::Spare::generate(it.spare.now).unwrap(), String::new()),
+            (
+                "{}",
+                |it| _ = it.secrets.get_mut("demo-tokens").unwrap().0.remove("read"),
+                format!("apply Keys, {REFRESH_ALL}"),
+            ),
+            (
+                "tls: {members: {rotation: 1}}",
+                |_| (),
+                format!("apply Keys, apply Agents(Keys), {REFRESH_ALL}, refresh scraper-0, refresh scraper-1"),
+            ),
             ("{}", |it| drop(it.children.remove(&Child::Clients)), "apply Clients".into()),
             ("{}", |it| it.pod("store-1").config_digest = None, "refresh store-1".into()),
             ("retention: {period: 1d}", |_| (), format!("apply Config, {REFRESH_ALL}")),
@@ -283,7 +365,15 @@ mod tests {
         let inherited: Edit = |it| {
             it.children.get_mut(&Child::Config).unwrap().owner_references.as_mut().unwrap()[0].uid = "earlier".into();
         };
-        let cases: [(&str, Edit, Reason, &str); 3] = [
+        let cases: [(&str, Edit, Reason, &str); 6] = [
+            (
+                "limits: {streamLimits: [{selector: '{', maxActiveStreams: 1}]}",
+                |_| (),
+                Reason::InvalidSpec,
+                "streamLimits",
+            ),
+            ("tls: {members: {rotateAfter: 2y}}", |_| (), Reason::InvalidSpec, "rotateAfter"),
+            ("tls: {clients: {secretName: web}}", |_| (), Reason::InvalidSecret, "Secret web does not exist"),
             ("retry: {max: 0d}", |_| (), Reason::InvalidSpec, "retry.min must be"),
             ("{}", foreign, Reason::NameTaken, "Service demo exists and is not this cluster's"),
             ("{}", inherited, Reason::Applying, "waiting for ConfigMap demo-topology, of an earlier cluster"),

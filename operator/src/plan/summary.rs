@@ -9,7 +9,7 @@ use super::membership::Membership;
 use super::pool::Collection;
 use super::rollout::Rollout;
 use super::verdict::{Verdict, list, with_causes};
-use super::{claims, health};
+use super::{Access, claims, health};
 use crate::api::{ConditionType, LogClusterStatus, Reason, Truth};
 use crate::manifests::Cluster;
 use crate::manifests::names::Seat;
@@ -19,6 +19,7 @@ use crate::observed::Observed;
 pub(super) struct Underway<'a> {
     pub membership: &'a Membership,
     pub collection: &'a Collection,
+    pub access: &'a Access,
     pub rollout: &'a Rollout,
     /// The children that it writes.
     pub applying: &'a [String],
@@ -51,7 +52,7 @@ impl Summary {
             ready: readiness(observed, &flaws),
             progressing: progress(cluster, observed, underway, &flaws, &replicated),
             replicated,
-            degraded: degradation(cluster, observed, seats),
+            degraded: degradation(cluster, observed, seats, &underway.access.credentials.missing),
             sharded: sharding(underway.collection, configs),
             ingesters: count(Role::Ingester),
             stores: count(Role::Store),
@@ -97,7 +98,7 @@ fn progress(
     flaws: &[String],
     replicated: &Verdict,
 ) -> Verdict {
-    let Underway { membership, collection, rollout, applying } = underway;
+    let Underway { membership, collection, access, rollout, applying } = underway;
     let growing = claims::growing(cluster, observed, &membership.seats);
     let busy = |reason, message: String| Verdict::new(Truth::True, reason, message);
     match rollout.outdated {
@@ -114,6 +115,10 @@ fn progress(
         }
         Some(0) if !flaws.is_empty() => busy(Reason::WaitingForMembers, list(flaws)),
         Some(0) if replicated.reason == Reason::ChangingFactor => busy(replicated.reason, replicated.message.clone()),
+        Some(0) if !access.authority.behind.is_empty() => busy(
+            Reason::ChangingTls,
+            format!("waiting for new TLS files or settings to reach {}", list(&access.authority.behind)),
+        ),
         Some(0) if !growing.is_empty() => {
             busy(Reason::Expanding, format!("{}; `kubectl describe pvc` says how far it is", list(&growing)))
         }
@@ -139,8 +144,9 @@ fn readiness(observed: &Observed, flaws: &[String]) -> Verdict {
     Verdict::new(Truth::False, reason, message)
 }
 
-fn degradation(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>) -> Verdict {
+fn degradation(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>, secrets: &[String]) -> Verdict {
     let mut troubles: Vec<_> = seats.iter().filter_map(|&seat| health::trouble(cluster, observed, seat)).collect();
+    troubles.extend(secrets.iter().map(|missing| (Reason::InvalidSecret, missing.clone())));
     // A known cause first: it may be why the others are away.
     troubles.sort_by_key(|(reason, _)| *reason == Reason::MemberUnavailable);
     let (reasons, sentences): (Vec<_>, Vec<_>) = troubles.into_iter().unzip();
@@ -201,7 +207,9 @@ mod tests {
 
     #[test]
     fn the_status_says_what_is_waited_for() {
-        let cases: [(&str, &str, Edit); 16] = [
+        let cases: [(&str, &str, Edit); 18] = [
+            ("a member has other certificates", "{}", |it| drop(it.tls.remove(&seat("store-1")))),
+            ("a Secret of tokens is missing", "auth: {tokenSecrets: [team]}", |_| ()),
             ("paused", "{paused: true, image: other}", |_| ()),
             ("a new factor", "replicationFactor: 1", |it| {
                 *it = settled(&cluster("replicationFactor: 1")).writing_with(3)
@@ -219,7 +227,7 @@ mod tests {
                 it.report("store-1", |it| it.lacking_bytes = 1);
             }),
             ("settled", "{}", |_| ()),
-            ("new", "{}", |it| *it = Observed::default()),
+            ("new", "{}", |it| *it = crate::plan::fixture::nothing()),
             ("one member has no room", "{}", |it| it.stop("store-1", Stage::Unscheduled(Some("no memory".into())))),
             ("one member cannot write", "{}", |it| complain(it, false, "every ingester's disk\nis full")),
             ("one member cannot read", "{}", |it| complain(it, true, "two stores are missing")),
