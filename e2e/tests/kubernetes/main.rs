@@ -11,9 +11,11 @@ mod access;
 mod changes;
 mod chart;
 mod collection;
+mod command_line;
 mod day_two;
 mod journey;
 mod manners;
+mod outlets;
 mod sidecar;
 mod validation;
 

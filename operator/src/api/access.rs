@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The form of a Secret's name.
-const NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
+pub(super) const SECRET_NAME: &str = r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$";
 
 /// Who may read, write and administer.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -16,7 +16,7 @@ pub struct Auth {
     pub enabled: bool,
     /// Secrets with more tokens, each under the key `tokens.yaml`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 32), inner(length(max = 253), pattern(NAME)))]
+    #[schemars(length(max = 32), inner(length(max = 253), pattern(SECRET_NAME)))]
     pub token_secrets: Vec<String>,
     /// Gives every right, with no token, to whoever comes through `kubectl port-forward`.
     pub trust_port_forward: bool,
@@ -77,7 +77,7 @@ pub struct MemberTls {
 #[serde(rename_all = "camelCase")]
 pub struct ClientTls {
     /// A Secret with `tls.crt` and `tls.key`, such as cert-manager makes.
-    #[schemars(length(max = 253), pattern(NAME))]
+    #[schemars(length(max = 253), pattern(SECRET_NAME))]
     pub secret_name: String,
     /// Refuses plain HTTP, except for probes, metrics and port-forwards.
     #[serde(default = "yes")]
@@ -92,7 +92,7 @@ const fn yes() -> bool {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct SecretKey {
     /// The Secret's name.
-    #[schemars(length(max = 253), pattern(NAME))]
+    #[schemars(length(max = 253), pattern(SECRET_NAME))]
     pub name: String,
     /// The value's key in it.
     #[schemars(length(min = 1, max = 253))]

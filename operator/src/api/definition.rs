@@ -32,6 +32,7 @@ pub fn definition() -> Value {
     let listener = &mut keywords(root, "spec.listeners")["items"];
     listener["required"] = json!(["port"]);
     keywords(listener, "port").remove("default");
+    keywords(root, "spec.objectStorage")["properties"].as_object_mut().and_then(|it| it.remove("credentialsDir"));
     let max_backlog = keywords(root, "spec.ingester.maxBacklog");
     max_backlog.remove("default");
     max_backlog.insert("description".into(), MAX_BACKLOG.into());

@@ -49,6 +49,7 @@ pub(super) fn all() -> Vec<Rule> {
         format!("self.all(it, it.port != {HTTP_PORT} && it.port != {GRPC_PORT})"),
         format!("ports {HTTP_PORT} and {GRPC_PORT} are the members' own"),
     );
+    rules.add("spec.objectStorage.url", "!self.startsWith('file:')", "pods share no folder; use s3://, gs:// or az://");
     sizes(&mut rules);
     periods(&mut rules);
     rules.0

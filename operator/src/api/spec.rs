@@ -8,7 +8,9 @@ use logboom_model::{ByteSize, Period, Settings, settings};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Auth, LogClusterStatus, NodeAgents, PodOptions, PullSecret, Scrapers, SecretKey, Tls};
+use super::{
+    Auth, LogClusterStatus, Metrics, NodeAgents, ObjectStorage, PodOptions, PullSecret, Scrapers, SecretKey, Tls,
+};
 use crate::manifests::keys;
 
 /// The most members of one tier. A pass asks every member about every other, so its cost grows with the square.
@@ -74,6 +76,12 @@ pub struct LogClusterSpec {
     pub tenants: BTreeMap<String, settings::Overrides>,
     /// How much of each volume is left alone.
     pub disk: settings::Disk,
+    /// A bucket that keeps the stores' settled segments.
+    pub object_storage: ObjectStorage,
+    /// Deletion on request.
+    pub deletion: settings::Deletion,
+    /// Metrics that are pushed by Prometheus remote write.
+    pub metrics: Metrics,
     /// What is added to pushed lines.
     pub discovery: settings::Discovery,
     /// Further ports of the ingesters, and of the Service `NAME-ingest`, that take logs.
@@ -151,7 +159,7 @@ pub struct Storage {
 
 impl Default for LogClusterSpec {
     fn default() -> Self {
-        let Settings { retention, retry, limits, disk, discovery, .. } = Settings::default();
+        let Settings { retention, retry, limits, disk, deletion, discovery, .. } = Settings::default();
         Self {
             replication_factor: 3,
             image: None,
@@ -169,6 +177,9 @@ impl Default for LogClusterSpec {
             limits,
             tenants: BTreeMap::new(),
             disk,
+            object_storage: ObjectStorage::default(),
+            deletion,
+            metrics: Metrics::default(),
             discovery,
             listeners: Vec::new(),
         }
@@ -209,6 +220,9 @@ impl LogClusterSpec {
             ingester: settings::Ingester { max_backlog, ..self.ingester.settings.clone() },
             store: self.store.settings.clone(),
             disk: self.disk.clone(),
+            object_storage: self.object_storage.settings(),
+            deletion: self.deletion.clone(),
+            metrics: self.metrics.resolve().0,
             discovery: self.discovery.clone(),
             listeners: self.listeners.clone(),
             auth: Default::default(),
@@ -222,7 +236,7 @@ impl LogClusterSpec {
         let clients = self.tls.clients.iter().flat_map(|tls| {
             pair.map(|(file, key)| (file.to_owned(), SecretKey { name: tls.secret_name.clone(), key: key.into() }))
         });
-        clients.collect()
+        clients.chain(self.metrics.resolve().1).collect()
     }
 
     /// `limits`, lowered until pushes fit in a quarter of the smaller tier's memory limit, and queries in half of it.

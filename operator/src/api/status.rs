@@ -19,7 +19,7 @@ pub struct LogClusterStatus {
     /// What the stores that answer hold, all copies together, to two digits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stored: Option<String>,
-    /// `Ready`, `Progressing`, `Degraded`, `Replicated` and `ScrapeConfigsSharded`.
+    /// `Ready`, `Progressing`, `Degraded`, `Replicated`, `ScrapeConfigsSharded` and, with a bucket, `BucketAvailable`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -61,6 +61,8 @@ pub enum ConditionType {
     Replicated,
     /// Whether every agent has taken its share of the configs as they are now.
     ScrapeConfigsSharded,
+    /// Whether the stores can use the bucket.
+    BucketAvailable,
     /// Whether a config's cluster exists, admits it, and can use it.
     Accepted,
 }
@@ -135,6 +137,12 @@ pub enum Reason {
     RestoringCopies,
     /// The members have yet to follow a new replication factor.
     ChangingFactor,
+    /// Every store that answers can use the bucket.
+    BucketAnswers,
+    /// A store's requests to the bucket fail.
+    BucketFailing,
+    /// A store has yet to read what the bucket holds.
+    ReadingBucket,
     /// No config names the cluster.
     NoConfigs,
     /// Every agent has taken its share.

@@ -101,6 +101,7 @@ impl Observer {
     async fn users_secrets(&self, cluster: &Cluster) -> Result<BTreeMap<String, Files>> {
         let (spec, api) = (&cluster.spec, Api::<core::Secret>::namespaced(self.client.clone(), &cluster.namespace));
         let mut names = BTreeSet::from_iter(spec.secret_files().into_iter().map(|(_, from)| from.name));
+        names.extend(spec.object_storage.credentials_secret.clone());
         if spec.auth.enabled {
             names.extend(spec.auth.token_secrets.iter().cloned().chain([first_tokens(&cluster.name)]));
         }

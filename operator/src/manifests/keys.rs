@@ -13,11 +13,12 @@ use k8s_openapi::api::core::v1::Secret;
 use logboom_model::settings::access::{Auth, ClientTls, MemberTls, ServiceAccounts, Tls, TlsMode};
 use serde_json::{Value, json};
 
-use super::Cluster;
 use super::names::Child;
+use super::{Cluster, digest};
+use crate::api::SecretKey;
 
 /// Where a pod finds its Secret.
-pub(super) const KEYS_FOLDER: &str = "/etc/logboom-keys";
+pub const KEYS_FOLDER: &str = "/etc/logboom-keys";
 
 /// The name in the members' certificate. Each cluster has its own authority, so all can use the same.
 pub const MEMBER_NAME: &str = "members.logboom.internal";
@@ -73,6 +74,11 @@ impl fmt::Debug for Files {
 
 pub fn path(file: &str) -> PathBuf {
     format!("{KEYS_FOLDER}/{file}").into()
+}
+
+/// The name of the file that holds a copy of the user's value.
+pub fn copy_of(from: &SecretKey) -> String {
+    format!("copy-{:.64}-{}", from.name.replace('.', "-"), digest(&format!("{}/{}", from.name, from.key)))
 }
 
 /// The audience of tokens that are meant for one cluster, and are of no use anywhere else.

@@ -4,6 +4,7 @@ use logboom_model::access::{EVERY, Tokens};
 use logboom_model::{Error, Result, TenantId};
 use serde_json::{Value, json};
 
+use crate::api::{ClientTls, SecretKey};
 use crate::manifests::Cluster;
 use crate::manifests::keys::{
     AGENTS_TOKEN, CERTIFICATE, CLIENTS_CERTIFICATE, CLIENTS_KEY, Files, KEY, OPERATOR_TOKEN, TOKENS,
@@ -15,6 +16,9 @@ use crate::pki;
 /// The keys of the first set, each with the scopes of its token. All are for every tenant.
 const FIRST_SET: [(&str, &[&str]); 3] =
     [("admin", &["read", "write", "admin"]), ("read", &["read"]), ("write", &["write"])];
+
+/// Stores take the files whose names begin so for the bucket's credentials. No other file's does.
+const CLOUDS: [&str; 3] = ["AWS_", "AZURE_", "GOOGLE_"];
 
 /// What goes into the members' Secret, besides their certificate.
 pub(super) struct Credentials {
@@ -43,20 +47,30 @@ impl Credentials {
         }
         this.files.set(TOKENS, json!({"tokens": tokens}).to_string());
 
-        for (file, from) in cluster.spec.secret_files() {
-            let secret = observed.secrets.get(&from.name);
-            let text = secret.and_then(|secret| secret.0.get(&from.key)).ok_or_else(|| match secret {
-                Some(_) => Error::invalid(format!("Secret {} has no text under the key {}", from.name, from.key)),
-                None => Error::invalid(format!("Secret {} does not exist", from.name)),
-            })?;
-            this.files.set(&file, text);
+        this.copy_users_secrets(cluster, observed).map(|()| this)
+    }
+
+    fn copy_users_secrets(&mut self, cluster: &Cluster, observed: &Observed) -> Result<()> {
+        let secret = |name: &str| {
+            observed.secrets.get(name).ok_or_else(|| Error::invalid(format!("Secret {name} does not exist")))
+        };
+        for (file, SecretKey { name, key }) in cluster.spec.secret_files() {
+            let lacking = || Error::invalid(format!("Secret {name} has no text under the key {key}"));
+            self.files.set(&file, secret(&name)?.0.get(&key).ok_or_else(lacking)?);
         }
-        if let Some(tls) = &cluster.spec.tls.clients {
-            let unfit =
-                |error| Error::invalid(format!("{CERTIFICATE} and {KEY} of Secret {}: {error}", tls.secret_name));
-            pki::serving(this.files.get(CLIENTS_CERTIFICATE), this.files.get(CLIENTS_KEY)).map_err(unfit)?;
+        if let Some(ClientTls { secret_name, .. }) = &cluster.spec.tls.clients {
+            let unfit = |error| Error::invalid(format!("{CERTIFICATE} and {KEY} of Secret {secret_name}: {error}"));
+            pki::serving(self.files.get(CLIENTS_CERTIFICATE), self.files.get(CLIENTS_KEY)).map_err(unfit)?;
         }
-        Ok(this)
+        if let Some(name) = &cluster.spec.object_storage.credentials_secret {
+            let mut variables = secret(name)?.0.clone();
+            variables.retain(|key, _| CLOUDS.iter().any(|cloud| key.to_ascii_uppercase().starts_with(cloud)));
+            if variables.is_empty() {
+                return Err(Error::invalid(format!("no key of Secret {name} begins with {}", CLOUDS.join(" or "))));
+            }
+            self.files.0.extend(variables);
+        }
+        Ok(())
     }
 
     fn add_users_tokens(
@@ -106,10 +120,12 @@ fn check(tokens: &[Value], last: &str) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::manifests::keys::KEYS_FOLDER;
     use crate::observed::Spare;
     use crate::plan::fixture::{cluster, settled};
 
     const SECRET: &str = "0123456789abcdef";
+    const BUCKET: &str = "objectStorage: {url: 's3://logs', credentialsSecret: s3}";
     const TEAM: &str = "auth: {tokenSecrets: [team]}";
 
     /// `secret` is "NAME KEY TEXT", and takes the place of any other of its name.
@@ -139,6 +155,17 @@ mod tests {
     }
 
     #[test]
+    fn members_find_credentials_where_their_settings_say() {
+        let spec = "metrics: {remoteWrite: [{url: 'http://a', bearerTokenSecret: {name: mimir.eu, key: token}}]}";
+        let file = cluster(spec).spec.settings().metrics.remote_write[0].bearer_token_file.clone().unwrap();
+        let name = file.strip_prefix(KEYS_FOLDER).unwrap().to_str().unwrap();
+        assert_eq!(next(spec, "mimir.eu token $").unwrap().files.get(name), SECRET);
+
+        assert_eq!(cluster(BUCKET).spec.settings().object_storage.credentials_dir.unwrap(), KEYS_FOLDER);
+        assert_eq!(next(BUCKET, "s3 AWS_SECRET_ACCESS_KEY $").unwrap().files.get("AWS_SECRET_ACCESS_KEY"), SECRET);
+    }
+
+    #[test]
     fn tokens_are_made_once() {
         let mut observed = settled(&cluster("{}"));
         observed.spare = Spare::generate(observed.spare.now).unwrap();
@@ -152,6 +179,7 @@ mod tests {
         for (spec, secret, want) in [
             ("{}", "demo-tokens admin short", "Secret demo-tokens: token \"admin\": it needs 16"),
             (TEAM, "team tokens.yaml $", "tokens.yaml of Secret team: expected `tokens:`"),
+            (BUCKET, "s3 tls.key $", "no key of Secret s3 begins with AWS_"),
             (tls, "", "Secret web does not exist"),
             (tls, "web tls.crt $", "Secret web has no text under the key tls.key"),
         ] {

@@ -16,6 +16,7 @@ mod summary;
 mod verdict;
 
 use kube::api::ObjectMeta;
+use logboom_logql::Query;
 use logboom_model::settings::access::TlsMode;
 use logboom_model::{ByteSize, Error, Period};
 use logboom_policy::Policies;
@@ -180,6 +181,14 @@ fn validate(cluster: &Cluster) -> logboom_model::Result<()> {
     let settings = cluster.settings(TlsMode::Require);
     settings.validate()?;
     Policies::new(&settings)?;
+    for (at, rule) in settings.metrics.rules.iter().enumerate() {
+        let problem = match logboom_logql::parse(&rule.expr) {
+            Ok(Query::Metric(_)) => continue,
+            Ok(Query::Log(_)) => "it gives lines, and not numbers".to_owned(),
+            Err(error) => error.to_string(),
+        };
+        return Err(Error::invalid(format!("metrics.rules[{at}].expr: {problem}")));
+    }
     if !(Period::secs(3600)..=Period::secs(366 * 24 * 3600)).contains(&cluster.spec.tls.members.rotate_after) {
         return Err(Error::invalid("tls.members.rotateAfter must be 1h to 1y"));
     }
@@ -365,7 +374,13 @@ mod tests {
         let inherited: Edit = |it| {
             it.children.get_mut(&Child::Config).unwrap().owner_references.as_mut().unwrap()[0].uid = "earlier".into();
         };
-        let cases: [(&str, Edit, Reason, &str); 6] = [
+        let cases: [(&str, Edit, Reason, &str); 7] = [
+            (
+                "metrics: {remoteWrite: [{url: 'http://a'}], rules: [{record: a, expr: '{a=\"b\"}'}]}",
+                |_| (),
+                Reason::InvalidSpec,
+                "rules[0].expr",
+            ),
             (
                 "limits: {streamLimits: [{selector: '{', maxActiveStreams: 1}]}",
                 |_| (),

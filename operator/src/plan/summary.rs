@@ -33,6 +33,8 @@ pub struct Summary {
     pub replicated: Verdict,
     degraded: Verdict,
     sharded: Verdict,
+    /// Only if the cluster has a bucket.
+    bucket: Option<Verdict>,
     ingesters: Option<String>,
     stores: Option<String>,
     stored: Option<String>,
@@ -54,6 +56,7 @@ impl Summary {
             replicated,
             degraded: degradation(cluster, observed, seats, &underway.access.credentials.missing),
             sharded: sharding(underway.collection, configs),
+            bucket: cluster.spec.object_storage.settings.url.as_ref().map(|_| bucket(cluster, observed, seats)),
             ingesters: count(Role::Ingester),
             stores: count(Role::Store),
             stored: held.reduce(u64::saturating_add).map(roughly),
@@ -64,7 +67,8 @@ impl Summary {
     pub fn halted(why: Verdict) -> Self {
         let unknown = Verdict { status: Truth::Unknown, ..why.clone() };
         let [ready, replicated, degraded, sharded] = std::array::from_fn(|_| unknown.clone());
-        Self { ready, progressing: why, replicated, degraded, sharded, ingesters: None, stores: None, stored: None }
+        let (bucket, ingesters, stores, stored) = Default::default();
+        Self { ready, progressing: why, replicated, degraded, sharded, bucket, ingesters, stores, stored }
     }
 
     /// The status that follows `previous`. `now` is used only for a condition whose answer has changed.
@@ -76,10 +80,12 @@ impl Summary {
             (ConditionType::Replicated, self.replicated),
             (ConditionType::ScrapeConfigsSharded, self.sharded),
         ];
-        let conditions =
-            conditions.map(|(r#type, verdict)| verdict.condition(r#type, generation, &previous.conditions, now));
+        let conditions = conditions.into_iter().chain(self.bucket.map(|it| (ConditionType::BucketAvailable, it)));
+        let conditions = conditions
+            .map(|(r#type, verdict)| verdict.condition(r#type, generation, &previous.conditions, now))
+            .collect();
         let (ingesters, stores, stored) = (self.ingesters, self.stores, self.stored);
-        LogClusterStatus { observed_generation: generation, ingesters, stores, stored, conditions: conditions.into() }
+        LogClusterStatus { observed_generation: generation, ingesters, stores, stored, conditions }
     }
 }
 
@@ -169,6 +175,24 @@ fn replication(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>, f
     }
 }
 
+fn bucket(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>) -> Verdict {
+    let stores = seats.iter().filter(|seat| seat.role == Role::Store);
+    let reports: Vec<_> =
+        stores.filter_map(|&seat| Some((seat, health::report(observed, seat)?.bucket.as_ref()?))).collect();
+    if let Some((seat, error)) = reports.iter().find_map(|(seat, report)| Some((seat, report.error.as_ref()?))) {
+        let meanwhile = "pushes and queries of local lines go on";
+        Verdict::new(
+            Truth::False,
+            Reason::BucketFailing,
+            format!("{meanwhile}; {}: {error}", seat.member(&cluster.name)),
+        )
+    } else if reports.is_empty() || reports.iter().any(|(_, report)| report.restoring) {
+        Verdict::new(Truth::Unknown, Reason::ReadingBucket, "waiting for the stores to read what the bucket holds")
+    } else {
+        Verdict::new(Truth::True, Reason::BucketAnswers, "every store that answers can use the bucket")
+    }
+}
+
 fn sharding(collection: &Collection, configs: &[Standing]) -> Verdict {
     let refused = configs.iter().filter(|config| config.accepted.status == Truth::False).count();
     if configs.is_empty() {
@@ -254,6 +278,26 @@ mod tests {
             format!("{case} ({} {})\n  {}", status.ingesters.unwrap(), status.stores.unwrap(), lines.join("\n  "))
         });
         insta::assert_snapshot!(lines.join("\n"));
+    }
+
+    #[test]
+    fn only_a_cluster_with_a_bucket_has_a_condition_for_it() {
+        let bucket = "objectStorage: {url: 's3://logs'}";
+        let failing: Edit = |it| {
+            it.report("store-0", |it| it.bucket = Some(Default::default()));
+            it.report("store-1", |it| it.bucket.get_or_insert_default().error = Some("no such bucket".into()));
+        };
+        let cases: [(&str, Edit, _); 4] = [
+            ("{}", failing, None),
+            (bucket, |_| (), Some(Reason::ReadingBucket)),
+            (bucket, |it| it.report("store-0", |it| it.bucket = Some(Default::default())), Some(Reason::BucketAnswers)),
+            (bucket, failing, Some(Reason::BucketFailing)),
+        ];
+        for (spec, edit, want) in cases {
+            let conditions = summary(spec, edit).status(None, &LogClusterStatus::default(), "").conditions;
+            let condition = conditions.iter().find(|it| it.r#type == ConditionType::BucketAvailable);
+            assert_eq!((condition.map(|it| it.reason), conditions[0].status), (want, Truth::True));
+        }
     }
 
     #[test]
