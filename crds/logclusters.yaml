@@ -3,7 +3,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
-    logboom.dev/definition-digest: f4edd22123e27732
+    logboom.dev/definition-digest: 71d81d63ea7db641
   name: logclusters.logboom.dev
 spec:
   group: logboom.dev
@@ -54,6 +54,8 @@ spec:
                   - '*'
                 trustPortForward: true
               claimPolicy: Retain
+              deletion:
+                cancelPeriod: 10m
               discovery:
                 level: true
                 serviceName: true
@@ -107,8 +109,16 @@ spec:
                 storeShardSize: 0
                 streamLimits: []
                 truncateLongLines: false
+              metrics:
+                delay: 10s
               nodeAgent:
                 enabled: false
+              objectStorage:
+                cacheSize: 64Mi
+                localRetention: 7d
+                readOnly: false
+                shipAfter: 1h
+                timeout: 10s
               paused: false
               replicationFactor: 3
               retention:
@@ -230,6 +240,18 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              deletion:
+                default:
+                  cancelPeriod: 10m
+                description: Deletion on request.
+                properties:
+                  cancelPeriod:
+                    default: 10m
+                    description: How long a request can be cancelled. Its lines are hidden at once, and erased after this.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                type: object
               discovery:
                 default:
                   level: true
@@ -879,6 +901,241 @@ spec:
                 x-kubernetes-validations:
                 - message: ports 3100 and 9100 are the members' own
                   rule: self.all(it, it.port != 3100 && it.port != 9100)
+              metrics:
+                default:
+                  delay: 10s
+                description: Metrics that are pushed by Prometheus remote write.
+                properties:
+                  delay:
+                    default: 10s
+                    description: A rule is evaluated this long after its moment, so that lines which are still on their way count.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Added to every series that lacks them.
+                    type: object
+                  remoteWrite:
+                    description: Where metrics are sent.
+                    items:
+                      description: A receiver of Prometheus remote write, such as Prometheus, Mimir or Cortex.
+                      properties:
+                        basicAuth:
+                          description: A user and a password. Not together with a bearer token.
+                          properties:
+                            passwordSecret:
+                              description: The password.
+                              properties:
+                                key:
+                                  description: The value's key in it.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            username:
+                              description: The user.
+                              type: string
+                          required:
+                          - passwordSecret
+                          - username
+                          type: object
+                        bearerTokenSecret:
+                          description: A bearer token.
+                          properties:
+                            key:
+                              description: The value's key in it.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        headerSecrets:
+                          additionalProperties:
+                            description: One value of a Secret in the cluster's namespace.
+                            properties:
+                              key:
+                                description: The value's key in it.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                          description: Headers that are secret, each with the `name` and the `key` of its Secret.
+                          maxProperties: 16
+                          type: object
+                        headers:
+                          additionalProperties:
+                            type: string
+                          description: Sent with every request, such as `X-Scope-OrgID`.
+                          type: object
+                        interval:
+                          default: 30s
+                          description: How often it does so.
+                          maxLength: 24
+                          pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                          type: string
+                        name:
+                          default: default
+                          description: What rules, logs and metrics call it.
+                          type: string
+                        ownMetrics:
+                          default: false
+                          description: Whether each member also sends what its `/metrics` shows.
+                          type: boolean
+                        proxyUrl:
+                          description: An HTTP proxy, such as `http://proxy:3128`.
+                          type: string
+                        proxyUrlSecret:
+                          description: The proxy's URL, which may then have a user and a password.
+                          properties:
+                            key:
+                              description: The value's key in it.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                        timeout:
+                          default: 30s
+                          description: How long one request may take.
+                          maxLength: 24
+                          pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                          type: string
+                        tls:
+                          default: {}
+                          description: For an `https` URL. The Secrets hold PEM.
+                          properties:
+                            caSecret:
+                              description: The authorities to trust, in place of the public ones.
+                              properties:
+                                key:
+                                  description: The value's key in it.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            certSecret:
+                              description: A client certificate.
+                              properties:
+                                key:
+                                  description: The value's key in it.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            keySecret:
+                              description: Its key.
+                              properties:
+                                key:
+                                  description: The value's key in it.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - key
+                              - name
+                              type: object
+                            serverName:
+                              description: The name that the receiver's certificate must have, in place of the URL's host.
+                              type: string
+                          type: object
+                        url:
+                          default: ''
+                          description: Such as `http://prometheus:9090/api/v1/write`.
+                          type: string
+                      type: object
+                    maxItems: 8
+                    type: array
+                  rules:
+                    description: Recording rules. Each is evaluated by one member.
+                    items:
+                      description: A LogQL metric query whose values are recorded.
+                      properties:
+                        expr:
+                          default: ''
+                          description: The query.
+                          type: string
+                        interval:
+                          default: 1m
+                          description: How often it is evaluated.
+                          maxLength: 24
+                          pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                          type: string
+                        labels:
+                          additionalProperties:
+                            type: string
+                          description: Set on each of its series.
+                          type: object
+                        record:
+                          default: ''
+                          description: The name of the metric, such as `app:errors:rate5m`.
+                          type: string
+                        sendTo:
+                          description: The names of the receivers that get it. Without any, all do.
+                          items:
+                            type: string
+                          maxItems: 8
+                          type: array
+                        tenant:
+                          default: default
+                          description: Whose logs it reads.
+                          type: string
+                      type: object
+                    maxItems: 1000
+                    type: array
+                type: object
               nodeAgent:
                 default:
                   enabled: false
@@ -981,6 +1238,64 @@ spec:
                       type: object
                     maxItems: 64
                     type: array
+                type: object
+              objectStorage:
+                default:
+                  cacheSize: 64Mi
+                  localRetention: 7d
+                  readOnly: false
+                  shipAfter: 1h
+                  timeout: 10s
+                description: A bucket that keeps the stores' settled segments.
+                properties:
+                  cacheSize:
+                    default: 64Mi
+                    description: The memory in which each store keeps what it has read from the bucket.
+                    maxLength: 24
+                    pattern: ^([0-9]{1,18}|[0-9]{1,9}(Ki|Mi|Gi|k|M|G)|[0-9]{1,6}(Ti|T)|[0-9]{1,3}(Pi|P))$
+                    type: string
+                  credentialsSecret:
+                    description: A Secret whose keys are named like the cloud's variables, such as `AWS_SECRET_ACCESS_KEY`. Without it, stores use the identity of their ServiceAccount or their node.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  endpoint:
+                    description: The `http://` or `https://` address of the service, if it is not the cloud's own.
+                    maxLength: 1024
+                    type: string
+                  localRetention:
+                    default: 7d
+                    description: Shipped lines older than this leave the stores' disks. They leave sooner when a disk fills.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  readOnly:
+                    default: false
+                    description: 'Serve what the bucket has, and never change it: for a cluster that shares another''s bucket.'
+                    type: boolean
+                  region:
+                    description: The region of an S3 bucket.
+                    maxLength: 64
+                    type: string
+                  shipAfter:
+                    default: 1h
+                    description: How long a line waits at most to be shipped. Large segments go at once.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  timeout:
+                    default: 10s
+                    description: How long one request that reads from the bucket may take. One that writes gets six times as long.
+                    maxLength: 24
+                    pattern: ^(0|([0-9]{1,2}y|[0-9]{1,3}w|[0-9]{1,4}d|[0-9]{1,5}h|[0-9]{1,7}(ms|m|s))([0-9]{1,3}(ms|d|h|m|s)){0,4})$
+                    type: string
+                  url:
+                    description: '`s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX`, `az://CONTAINER/PREFIX` or `file:///FOLDER`. Without it, no bucket is used.'
+                    maxLength: 1024
+                    type: string
+                    x-kubernetes-validations:
+                    - message: pods share no folder; use s3://, gs:// or az://
+                      rule: '!self.startsWith(''file:'')'
                 type: object
               paused:
                 default: false
@@ -1725,7 +2040,7 @@ spec:
             description: What the operator last saw.
             properties:
               conditions:
-                description: '`Ready`, `Progressing`, `Degraded`, `Replicated` and `ScrapeConfigsSharded`.'
+                description: '`Ready`, `Progressing`, `Degraded`, `Replicated`, `ScrapeConfigsSharded` and, with a bucket, `BucketAvailable`.'
                 items:
                   description: One question about an object, and its answer.
                   properties:

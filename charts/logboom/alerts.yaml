@@ -80,6 +80,13 @@ groups:
         annotations:
           summary: "{{ $labels.cluster_namespace }}/{{ $labels.pod }} may have missed lines, or gave some up."
 
+      - alert: LogboomBucketFailing
+        expr: max by (cluster_namespace, cluster_name) (logboom_bucket_failing) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} cannot use its bucket."
+
       - alert: LogboomPodsWithoutSidecar
         expr: max(logboom_operator_uninjected_pods) > 0
         for: 15m

@@ -1,5 +1,7 @@
 //! Tokens, namespaces and web pages, on every route.
 
+mod accounts;
+
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
@@ -129,7 +131,7 @@ async fn a_token_is_a_bearers_or_a_password_and_implies_its_only_tenant() {
     refused(read("blue").header("x-scope-orgid", "default"), 403, r#"token "blue" is not for tenant default"#).await;
     refused(node.get("/api/v1/whoami").header("authorization", "Basic ?"), 401, "header Authorization").await;
     assert_eq!(
-        answer(node.get("/api/v1/whoami").bearer_auth(secret("bank"))).await,
+        answer(node.get("/api/v1/whoami").header("x-logboom-token", secret("bank")).bearer_auth("a proxy's")).await,
         json!({"name": "bank", "scopes": ["write"], "tenants": ["default"], "namespaces": ["bank"]})
     );
 }

@@ -203,6 +203,10 @@ fn service_account(account: Account, settings: &ServiceAccounts) -> Caller {
 
 /// The bearer token, or the password of basic authentication, whose user name is not looked at.
 fn presented_token(request: &Parts) -> Result<Option<String>> {
+    // For the way through a proxy that takes `Authorization` for itself, as the Kubernetes API server does.
+    if let Some(token) = header(&request.headers, "x-logboom-token")? {
+        return Ok(Some(token.to_owned()));
+    }
     let Some(value) = request.headers.get(http::header::AUTHORIZATION) else { return Ok(None) };
     let token = value.to_str().ok().and_then(|value| value.split_once(' ')).and_then(|(scheme, rest)| {
         match &*scheme.to_ascii_lowercase() {
