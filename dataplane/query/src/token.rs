@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use logboom_model::codec::{Put, Wire};
+use logboom_model::codec::{DecodeError, Put, Wire};
 use logboom_model::{Error, Result};
 
 const MAX_TOKEN_BYTES: usize = 64 << 10;
@@ -29,6 +29,9 @@ pub(crate) fn decode<T: Wire>(kind: Kind, token: &str) -> Result<T> {
     let intact = bytes.split_last_chunk().filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum);
     match intact.and_then(|(body, _)| body.split_first()).ok_or_else(mangled)? {
         (found, value) if *found == kind as u8 => T::from_wire(value).map_err(|_| mangled()),
+        (&found, _) if found > Kind::Stream as u8 => {
+            Err(DecodeError::Version { what: "the cursor", found, supported: kind as u8 }.into())
+        }
         _ => Err(Error::invalid("the cursor is of another kind: a query's continues a query, and a stream's a stream")),
     }
 }

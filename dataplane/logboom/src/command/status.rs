@@ -63,12 +63,15 @@ fn cells(member: &MemberStatus) -> [Cell; HEADINGS.len()] {
 }
 
 fn notes(report: &Report) -> String {
+    let bucket = report.bucket.as_ref();
     let notes = [
         report.refusal.clone(),
         report.drained.then(|| "drained".into()),
         (report.lacking_bytes > 0).then(|| format!("{} to copy", size(report.lacking_bytes))),
         (report.under_replicated > 0).then(|| format!("partitions short of copies: {}", report.under_replicated)),
         (report.damaged_files > 0).then(|| format!("damaged files: {}", report.damaged_files)),
+        bucket.filter(|bucket| bucket.restoring).map(|_| "restoring from the bucket".into()),
+        bucket.and_then(|bucket| bucket.error.as_ref()).map(|error| format!("the bucket fails: {error}")),
     ];
     notes.into_iter().flatten().collect::<Vec<_>>().join("; ")
 }

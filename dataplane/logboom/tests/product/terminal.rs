@@ -157,9 +157,12 @@ async fn times_are_local_unless_they_name_a_zone_and_stats_say_what_was_read() {
     local.env("TZ", "Europe/Oslo");
     assert_eq!(printed(local).await, "w7\nw8\n");
 
-    for (arguments, want) in
-        [(&[r#"{job="shop"} |= "ERROR""#][..], "4 lines in "), (&["--limit", "1", r#"{job="shop"}"#], "1 line in ")]
-    {
+    let count = r#"sum(count_over_time({job="shop"} |= "ERROR" [1h]))"#;
+    for (arguments, want) in [
+        (&[r#"{job="shop"} |= "ERROR""#][..], "4 lines in "),
+        (&["--limit", "1", r#"{job="shop"}"#], "1 line in "),
+        (&["--to", "2025-06-15T12:30:00Z", count], "1 value in "),
+    ] {
         let said = told(client(&node, &[&["query", "--stats"], arguments].concat()), b"").await;
         assert!(said.starts_with(want) && said.contains("lines read: 12 (48 B); blocks read: "), "{said}");
     }
