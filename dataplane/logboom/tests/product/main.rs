@@ -18,6 +18,7 @@ mod http;
 mod kubectl;
 mod lifecycle;
 mod loki;
+mod manual;
 mod otlp;
 mod ports;
 mod program;
