@@ -3,6 +3,7 @@
 mod agent;
 mod compare;
 mod figures;
+mod growth;
 mod push;
 mod streams;
 mod workload;
@@ -13,8 +14,10 @@ use clap::Parser;
 /// Logboom's benchmarks.
 #[derive(Parser)]
 enum Benchmark {
-    /// Ingest, compression and queries, beside VictoriaLogs. See also `bench/run streams` and `bench/run agent`.
+    /// Ingest, compression and queries, beside VictoriaLogs. This is the default.
     Compare(compare::Options),
+    /// How costs grow: with bytes, streams, connections and members, from idle to overload.
+    Growth(growth::Options),
     /// The latency and the cost of streams, on three ingesters and three stores.
     Streams(streams::Options),
     /// The speed and the memory of the agent, on container log files.
@@ -25,6 +28,7 @@ enum Benchmark {
 async fn main() -> Result<()> {
     let report = match Benchmark::parse() {
         Benchmark::Compare(options) => compare::run(&options).await?,
+        Benchmark::Growth(options) => growth::run(&options).await?,
         Benchmark::Agent(options) => agent::run(&options).await?,
         Benchmark::Streams(options) => streams::run(&options).await?,
     };

@@ -25,8 +25,8 @@ const MAX_SETTLING: Duration = Duration::from_secs(1800);
 pub trait Contender {
     /// Takes one of Loki's push bodies.
     fn push(&self) -> RequestBuilder;
-    /// Makes it write what it holds in memory.
-    fn flush(&self) -> RequestBuilder;
+    /// Make it write what it holds in memory.
+    fn flushes(&self) -> Vec<RequestBuilder>;
     /// How long after a flush it may wait before it begins its last merge.
     fn merge_delay(&self) -> Duration;
     fn usage(&mut self) -> Result<Usage>;
@@ -36,6 +36,12 @@ pub trait Contender {
     /// Asks about the span that begins at `start`.
     fn ask(&self, question: Question, spelling: &str, start: i64) -> RequestBuilder;
     fn understand(question: Question, body: &[u8]) -> Result<Answer>;
+
+    /// Sends every body, and gives the time to the last acknowledgement.
+    async fn push_all(&self, workload: &Workload) -> Result<Duration> {
+        let began = Instant::now();
+        push::send_all(&workload.bodies, |_| self.push()).await.map(|()| began.elapsed())
+    }
 }
 
 pub struct Results {
@@ -54,12 +60,7 @@ pub struct Timing {
 
 pub async fn measure(name: &str, mut server: impl Contender, workload: &Workload) -> Result<Results> {
     eprintln!("{name}: pushing");
-    let began = Instant::now();
-    push::send_all(&workload.bodies, |_| server.push()).await?;
-    let pushing = began.elapsed();
-    success(server.flush().timeout(MAX_SETTLING)).await?;
-    eprintln!("{name}: waiting for merges");
-    let (usage, stored_bytes) = settle(&mut server).await?;
+    let (pushing, usage, stored_bytes) = ingest(&mut server, workload).await?;
     let mut queries = Vec::new();
     for question in Question::all(&workload.truth) {
         queries.push(best_timing(&server, question, workload).await.with_context(|| name.to_owned())?);
@@ -72,6 +73,15 @@ pub async fn measure(name: &str, mut server: impl Contender, workload: &Workload
         compression: line_bytes / stored_bytes as f64,
         queries,
     })
+}
+
+/// Pushes, and lets the server come to rest. Gives the time of the pushes, all that it has used, and its bytes on disk.
+pub async fn ingest(server: &mut impl Contender, workload: &Workload) -> Result<(Duration, Usage, u64)> {
+    let pushing = server.push_all(workload).await?;
+    for flush in server.flushes() {
+        success(flush.timeout(MAX_SETTLING)).await?;
+    }
+    settle(server).await.map(|(usage, stored_bytes)| (pushing, usage, stored_bytes))
 }
 
 /// Waits until the server is idle and its folder unchanged for longer than the pause between compaction passes.
@@ -107,28 +117,40 @@ async fn best_timing(server: &impl Contender, question: Question, workload: &Wor
     Ok(best)
 }
 
-/// The median milliseconds to the answer's last byte, after one run to warm up. Every answer is checked.
-async fn time<C: Contender>(
-    server: &C,
+/// The median milliseconds of the fastest spelling.
+pub async fn median_millis(server: &impl Contender, question: Question, workload: &Workload) -> Result<f64> {
+    best_timing(server, question, workload).await.map(|timing| timing.millis)
+}
+
+/// The milliseconds that the first spelling takes.
+pub async fn ask_once(server: &impl Contender, question: Question, workload: &Workload) -> Result<f64> {
+    ask(server, question, &server.spellings(question, &workload.truth.probes)[0], workload).await
+}
+
+/// The median milliseconds, after one run to warm up.
+async fn time(
+    server: &impl Contender,
     question: Question,
     spelling: &str,
     workload: &Workload,
     to_beat: f64,
 ) -> Result<f64> {
-    let right = question.answer(&workload.truth);
-    let run = async || {
-        let request = server.ask(question, spelling, workload.start).timeout(PATIENCE);
-        let began = Instant::now();
-        let body = success(request).await?.bytes().await?;
-        let millis = began.elapsed().as_secs_f64() * 1000.0;
-        let answer = C::understand(question, &body)?;
-        ensure!(answer == right, "the answer is wrong: {answer}, and not {right}");
-        Ok(millis)
-    };
+    let run = || ask(server, question, spelling, workload);
     run().await?;
     let mut millis = vec![run().await?];
     while millis.len() < TIMED_RUNS && millis[0] < to_beat * HOPELESS_FACTOR {
         millis.push(run().await?);
     }
     Ok(median(&millis))
+}
+
+/// The milliseconds to the answer's last byte. Every answer is checked.
+async fn ask<C: Contender>(server: &C, question: Question, spelling: &str, workload: &Workload) -> Result<f64> {
+    let request = server.ask(question, spelling, workload.start).timeout(PATIENCE);
+    let began = Instant::now();
+    let body = success(request).await?.bytes().await?;
+    let millis = began.elapsed().as_secs_f64() * 1000.0;
+    let (answer, right) = (C::understand(question, &body)?, question.answer(&workload.truth));
+    ensure!(answer == right, "the answer is wrong: {answer}, and not {right}");
+    Ok(millis)
 }

@@ -1,5 +1,6 @@
-//! `logboom serve` with its default settings, asked through Loki's API.
+//! Logboom with its default settings, asked through Loki's API.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,15 +22,26 @@ const ALL: &str = r#"{app=~".+"}"#;
 const PAST_DAY_MERGE_DELAY: Duration = Duration::from_secs(60);
 
 pub struct Logboom {
-    member: Arc<Member>,
+    /// Those that take pushes, in turn. The first takes the queries.
+    entrances: Vec<Arc<Member>>,
+    pushes: Cell<usize>,
     hasty: bool,
-    _cluster: Cluster,
+    cluster: Cluster,
 }
 
 impl Logboom {
     pub async fn start(binary: &Path, hasty: bool) -> Result<Self> {
-        let cluster = Cluster::serve(binary, &Settings::default()).await?;
-        Ok(Self { member: cluster.member("serve"), hasty, _cluster: cluster })
+        Ok(Self::on(Cluster::serve(binary, &Settings::default()).await?, hasty))
+    }
+
+    pub fn on(cluster: Cluster, hasty: bool) -> Self {
+        let mut entrances = cluster.members();
+        entrances.retain(|member| !member.name().starts_with("store"));
+        Self { entrances, pushes: Cell::new(0), hasty, cluster }
+    }
+
+    pub fn member(&self) -> &Member {
+        &self.entrances[0]
     }
 }
 
@@ -69,11 +81,11 @@ struct App {
 
 impl Contender for Logboom {
     fn push(&self) -> RequestBuilder {
-        self.member.post("/loki/api/v1/push")
+        self.entrances[self.pushes.replace(self.pushes.get() + 1) % self.entrances.len()].post("/loki/api/v1/push")
     }
 
-    fn flush(&self) -> RequestBuilder {
-        self.member.post("/admin/v1/flush")
+    fn flushes(&self) -> Vec<RequestBuilder> {
+        self.entrances.iter().map(|member| member.post("/admin/v1/flush")).collect()
     }
 
     fn merge_delay(&self) -> Duration {
@@ -81,11 +93,18 @@ impl Contender for Logboom {
     }
 
     fn usage(&mut self) -> Result<Usage> {
-        self.member.usage()
+        self.cluster.members().iter().try_fold(Usage::default(), |all, member| {
+            let Usage { cpu, resident_bytes, peak_resident_bytes } = member.usage()?;
+            Ok(Usage {
+                cpu: all.cpu + cpu,
+                resident_bytes: all.resident_bytes + resident_bytes,
+                peak_resident_bytes: all.peak_resident_bytes + peak_resident_bytes,
+            })
+        })
     }
 
     fn data_dir(&self) -> PathBuf {
-        self.member.data_dir().to_owned()
+        self.member().data_dir().to_owned()
     }
 
     fn spellings(&self, question: Question, probes: &Probes) -> Vec<String> {
@@ -110,7 +129,7 @@ impl Contender for Logboom {
             Question::PhraseCount | Question::RegexCount | Question::JsonFilter => ("query", vec![("time", end)]),
             Question::Volume => ("query_range", vec![("start", start + MINUTE), ("end", end), ("step", 60)]),
         };
-        self.member.get(&format!("/loki/api/v1/{route}")).query(&[("query", spelling)]).query(&parameters)
+        self.member().get(&format!("/loki/api/v1/{route}")).query(&[("query", spelling)]).query(&parameters)
     }
 
     fn understand(_: Question, body: &[u8]) -> Result<Answer> {

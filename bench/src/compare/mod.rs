@@ -9,9 +9,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use self::contender::{Results, measure};
-use self::logboom::Logboom;
-use self::question::Question;
+pub use self::contender::{Contender, Results, ask_once, ingest, measure, median_millis};
+pub use self::logboom::Logboom;
+pub use self::question::Question;
 use self::victoria::{Mode, VictoriaLogs};
 use crate::figures::{MB, rounded, table};
 use crate::workload::{Probes, Workload};
@@ -95,7 +95,7 @@ impl Better {
 }
 
 /// Logboom's results come first.
-fn figures(questions: &[Question], results: &[(&str, Results)]) -> String {
+pub fn figures(questions: &[Question], results: &[(&str, Results)]) -> String {
     let row = |name: &str, better: Better, figure: &dyn Fn(&Results) -> f64| {
         let values: Vec<_> = results.iter().map(|(_, results)| figure(results)).collect();
         let lead = better.lead(values[0], &values[1..]).map(|lead| format!("{}x", rounded(lead)));

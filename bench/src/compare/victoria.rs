@@ -92,8 +92,8 @@ impl Contender for VictoriaLogs {
         self.post("/insert/loki/api/v1/push?_msg_field=message,msg")
     }
 
-    fn flush(&self) -> RequestBuilder {
-        self.post("/internal/force_flush")
+    fn flushes(&self) -> Vec<RequestBuilder> {
+        vec![self.post("/internal/force_flush")]
     }
 
     fn merge_delay(&self) -> Duration {

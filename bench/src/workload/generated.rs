@@ -29,11 +29,18 @@ const APPS: [(&str, &str, Format, usize); 30] = [
 impl Workload {
     /// About `megabytes` of lines, rounded up to a body from every node.
     pub fn generate(seed: u64, megabytes: usize) -> Result<Self> {
+        Self::of_streams(seed, megabytes, NODES * APPS.len())
+    }
+
+    /// The same from more nodes, whose bodies are smaller if there are more nodes than megabytes.
+    pub fn of_streams(seed: u64, megabytes: usize, streams: usize) -> Result<Self> {
+        let node_count = streams.div_ceil(APPS.len());
+        let body_bytes = BODY_BYTES.min(BODY_BYTES * megabytes.max(NODES) / node_count);
         let mut author = Author::new(seed);
         let needle = author.trace_id();
         let mut workload = Self::empty(Probes { needle: needle.clone(), phrase: PHRASE.into(), regex: REGEX.into() })?;
-        let nodes: Vec<_> = (0..NODES).map(|node| pod_labels(node, &mut author.random)).collect();
-        let rounds = megabytes.div_ceil(NODES).max(1) as i64;
+        let nodes: Vec<_> = (0..node_count).map(|node| pod_labels(node, &mut author.random)).collect();
+        let rounds = megabytes.div_ceil(node_count).max(1) as i64;
         let period = SPAN / rounds;
         for round in 0..rounds {
             if round == rounds / 2 {
@@ -42,7 +49,7 @@ impl Workload {
             let from = workload.start + round * period;
             for pods in &nodes {
                 let runs = APPS.iter().zip(pods).map(|(&(_, app, format, percent), labels)| {
-                    let count = BODY_BYTES * percent / 100 / format.typical_bytes();
+                    let count = body_bytes * percent / 100 / format.typical_bytes();
                     let mut times: Vec<_> = (0..count).map(|_| author.random.i64(from..from + period)).collect();
                     times.sort_unstable();
                     let line = |time: i64| Ok((time, author.line(format, Timestamp::from_nanosecond(time.into())?)));

@@ -28,6 +28,9 @@ fn main() -> ExitCode {
     }
     let Flags { log_format, command } = flags();
     let is_member = matches!(command, Command::Serve(_) | Command::Ingester(_) | Command::Store(_));
+    if is_member {
+        allocator::share_one_heap();
+    }
     let is_service = is_member || matches!(command, Command::Agent(_));
     start_logging(log_format, if is_service { "info" } else { "warn" });
     let error = match run(command, if is_member { Builder::new_multi_thread() } else { Builder::new_current_thread() })

@@ -1,7 +1,7 @@
 //! A push in the form that ingesters log, replicate and hand over: encoded once, the same bytes everywhere.
 //!
 //! ```text
-//! version | tenant | runs | lz4(timestamps, lengths, metadata) | lz4(lines)
+//! version | tenant | runs | lz4(timestamps, lengths, metadata) | lz4(some lines)...
 //! ```
 //! The runs come first and uncompressed, so a selector can pass over a batch without unpacking it.
 
@@ -17,6 +17,9 @@ const VERSION: u8 = 1;
 
 /// No lz4 block grows by more than this, so a stated size above it is a lie and gets no allocation.
 const LZ4_MAX_RATIO: usize = 256;
+
+/// Lines are compressed this many bytes at a time, while they are in the processor's cache. lz4 looks no further back.
+const CHUNK_BYTES: usize = 0xfff0;
 
 /// Consecutive entries of one stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -63,14 +66,23 @@ impl Entries {
 #[derive(Debug, Default)]
 pub struct BatchBuilder {
     runs: Vec<Run>,
-    entries: Entries,
+    rows: usize,
+    last_timestamp: Timestamp,
+    /// The stored forms.
+    timestamps: Vec<u8>,
+    line_lengths: Vec<u8>,
+    metadata: Column,
+    packed_lines: Vec<u8>,
+    /// Lines that do not yet fill a chunk.
+    chunk: Vec<u8>,
+    spare: Vec<u8>,
 }
 
 impl BatchBuilder {
     /// Appends an entry. Its timestamp must be below [`Timestamp::MAX`].
     #[inline]
-    pub fn push(&mut self, labels: &Labels, timestamp: Timestamp, line: &[u8], metadata: Metadata<'_>) {
-        let row = self.entries.timestamps.len();
+    pub fn push(&mut self, labels: &Labels, timestamp: Timestamp, mut line: &[u8], metadata: Metadata<'_>) {
+        let row = self.rows;
         if self.runs.last().is_none_or(|run| !run.labels.same_as(labels)) {
             self.runs.push(Run { labels: labels.clone(), rows: row..row, time: TimeRange::EMPTY, line_bytes: 0 });
         }
@@ -78,12 +90,30 @@ impl BatchBuilder {
         run.rows.end += 1;
         run.time.include(timestamp);
         run.line_bytes += line.len() as u64;
-        self.entries.push(timestamp, line, metadata);
+        self.rows += 1;
+        self.timestamps.put_signed(timestamp.0.wrapping_sub(std::mem::replace(&mut self.last_timestamp, timestamp).0));
+        self.line_lengths.put_len(line.len());
+        self.metadata.push(metadata.0);
+        while let Some(filling) = line.split_off(..CHUNK_BYTES - self.chunk.len()) {
+            self.chunk.extend_from_slice(filling);
+            self.pack_chunk();
+        }
+        self.chunk.extend_from_slice(line);
+    }
+
+    fn pack_chunk(&mut self) {
+        self.spare.resize(lz4_flex::block::get_maximum_output_size(self.chunk.len()), 0);
+        let size = lz4_flex::block::compress_into(&self.chunk, &mut self.spare).expect("there is room for the worst");
+        self.packed_lines.put_prefixed(&self.spare[..size]);
+        self.chunk.clear();
     }
 
     /// Encodes the entries, if there are any.
-    pub fn finish(self, tenant: TenantId) -> Option<Batch> {
-        let Self { runs, entries } = self;
+    pub fn finish(mut self, tenant: TenantId) -> Option<Batch> {
+        if !self.chunk.is_empty() {
+            self.pack_chunk();
+        }
+        let Self { runs, timestamps: mut details, line_lengths, metadata, packed_lines, .. } = self;
         if runs.is_empty() {
             return None;
         }
@@ -98,18 +128,14 @@ impl BatchBuilder {
         }
         let columns_at = out.len();
 
-        let mut details = Vec::with_capacity(entries.timestamps.len() * 8);
-        let mut previous = 0;
-        for timestamp in &entries.timestamps {
-            details.put_signed(timestamp.0.wrapping_sub(previous));
-            previous = timestamp.0;
-        }
-        entries.lines.put_lengths(&mut details);
-        entries.metadata.put_lengths(&mut details);
-        details.extend_from_slice(entries.metadata.bytes());
+        details.reserve_exact(line_lengths.len() + 3 * metadata.len() + metadata.bytes().len());
+        details.extend_from_slice(&line_lengths);
+        metadata.put_lengths(&mut details);
+        details.extend_from_slice(metadata.bytes());
         out.put_len(details.len());
         out.put_prefixed(&lz4_flex::block::compress(&details));
-        out.extend_from_slice(&lz4_flex::block::compress(entries.lines.bytes()));
+        out.reserve_exact(packed_lines.len());
+        out.extend_from_slice(&packed_lines);
         Some(Batch { tenant, runs: runs.into(), columns_at, bytes: out.into() })
     }
 }
@@ -178,7 +204,9 @@ impl Batch {
         let mut input = Reader::new(&self.bytes[self.columns_at..]);
         let mut details = Vec::new();
         let size = input.varint32()? as usize;
-        decompress(input.prefixed()?, size, &mut details)?;
+        let packed = input.prefixed()?;
+        make_room(packed, size, &mut details)?;
+        decompress(packed, &mut details)?;
         ensure(rows <= size, "a batch has too few timestamps")?;
 
         let mut details = Reader::new(&details);
@@ -192,7 +220,10 @@ impl Batch {
                 entries.timestamps.push(Timestamp(previous));
             }
         }
-        entries.lines.load(rows, &mut details, |size, lines| decompress(input.rest(), size, lines))?;
+        entries.lines.load(rows, &mut details, |size, lines| {
+            make_room(input.rest(), size, lines)?;
+            lines.chunks_mut(CHUNK_BYTES).try_for_each(|chunk| decompress(input.prefixed()?, chunk))
+        })?;
         let all = details.rest();
         entries.metadata.load(rows, &mut details, |size, metadata| {
             metadata.clear();
@@ -213,11 +244,12 @@ impl Wire for Batch {
     }
 }
 
-fn decompress(packed: &[u8], size: usize, out: &mut Vec<u8>) -> Result<(), DecodeError> {
-    ensure(size / LZ4_MAX_RATIO <= packed.len(), "a batch states an impossible size")?;
-    out.resize(size, 0);
-    let unpacked = lz4_flex::block::decompress_into(packed, out).ok();
-    ensure(unpacked == Some(size), "a batch does not decompress")
+fn make_room(packed: &[u8], size: usize, out: &mut Vec<u8>) -> Result<(), DecodeError> {
+    ensure(size / LZ4_MAX_RATIO <= packed.len(), "a batch states an impossible size").map(|()| out.resize(size, 0))
+}
+
+fn decompress(packed: &[u8], out: &mut [u8]) -> Result<(), DecodeError> {
+    ensure(lz4_flex::block::decompress_into(packed, out).ok() == Some(out.len()), "a batch does not decompress")
 }
 
 #[cfg(test)]
@@ -241,6 +273,15 @@ mod tests {
             entries.push(Timestamp(*time), line, Metadata(metadata));
         }
         (builder.finish(TenantId::default()).unwrap(), entries)
+    }
+
+    #[test]
+    fn lines_may_end_anywhere_in_a_chunk() {
+        for length in [CHUNK_BYTES - 2, CHUNK_BYTES - 1, CHUNK_BYTES, 3 * CHUNK_BYTES] {
+            let line = |length: usize| (0, 0, (0..length).map(|at| (at % 251) as u8).collect(), Vec::new());
+            let ((batch, want), mut got) = (build(&[line(1), line(length), line(0)]), Entries::default());
+            assert!(batch.unpack(&mut got).is_ok() && got == want, "{length}");
+        }
     }
 
     proptest! {

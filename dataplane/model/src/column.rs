@@ -19,6 +19,12 @@ impl Column {
         self.ends.push(u32::try_from(self.bytes.len()).expect("limits keep a column under 4 GiB"));
     }
 
+    /// Makes room for exactly this much more.
+    pub fn reserve(&mut self, values: usize, bytes: usize) {
+        self.ends.reserve_exact(values);
+        self.bytes.reserve_exact(bytes);
+    }
+
     /// Removes all values and keeps the memory.
     pub fn clear(&mut self) {
         self.bytes.clear();

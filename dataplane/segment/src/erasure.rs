@@ -27,10 +27,6 @@ impl Erasure {
     pub(crate) fn takes_from(&self, labels: &Labels) -> bool {
         selects(self.query.selector(), labels) && !self.except.iter().any(|spared| spared.matches(labels))
     }
-
-    fn takes_any_line(&self) -> bool {
-        self.query.prefilter().is_exact() && self.query.prefilter().clauses().is_empty()
-    }
 }
 
 /// What some erasures take of one run.
@@ -46,7 +42,7 @@ impl<'a> Fate<'a> {
     pub fn of(run: &Run, arrived: TimeRange, erasures: &'a [Erasure]) -> Self {
         let mut tests = Vec::new();
         for erasure in erasures.iter().filter(|it| it.reaches(run.time, arrived) && it.takes_from(&run.labels)) {
-            if !erasure.takes_any_line() {
+            if !erasure.query.prefilter().passes_every_line() {
                 let mut runner = erasure.query.runner();
                 runner.set_stream(&run.labels);
                 tests.push((erasure, Some(runner)));

@@ -6,6 +6,7 @@
 //! ```
 
 use std::io;
+use std::ops::Range;
 
 use logboom_model::codec::{DecodeError, Put, Reader, ensure};
 
@@ -115,13 +116,14 @@ impl Planes {
             *plane = &unfolded[..count];
         }
 
-        values.clear();
-        let [a, b, c, d, e, f, g, h] = planes;
+        values.resize(count, 0);
         match width {
-            0 => values.resize(count, 0),
-            1 => values.extend(a.iter().map(|byte| u64::from(*byte))),
-            2..=4 => values.extend(join([a, b, c, d])),
-            _ => values.extend(join([a, b, c, d]).zip(join([e, f, g, h])).map(|(low, high)| low | high << 32)),
+            0 => values.fill(0),
+            1 => join::<1>(planes, values),
+            2 => join::<2>(planes, values),
+            3 | 4 => join::<4>(planes, values),
+            5 => join::<5>(planes, values),
+            _ => join::<8>(planes, values),
         }
         let mut after = 0usize;
         while let gap @ 1.. = outliers.varint32()? as usize {
@@ -133,9 +135,11 @@ impl Planes {
     }
 }
 
-#[inline]
-fn join([a, b, c, d]: [&[u8]; 4]) -> impl Iterator<Item = u64> {
-    let pair = |(low, high): (&u8, &u8)| u16::from(*low) | u16::from(*high) << 8;
-    let halves = a.iter().zip(b).map(pair).zip(c.iter().zip(d).map(pair));
-    halves.map(|(low, high)| u64::from(u32::from(low) | u32::from(high) << 16))
+/// Written so that the compiler vectorises it.
+fn join<const WIDTH: usize>(planes: [&[u8]; 8], values: &mut [u64]) {
+    let planes: [_; WIDTH] = std::array::from_fn(|rank| &planes[rank][..values.len()]);
+    for (at, value) in values.iter_mut().enumerate() {
+        let half = |ranks: Range<usize>| ranks.rev().fold(0, |half, rank| half << 8 | u32::from(planes[rank][at]));
+        *value = u64::from(half(0..WIDTH.min(4))) | u64::from(half(4..WIDTH)) << 32;
+    }
 }

@@ -63,6 +63,14 @@ impl<W: Write> Writer<W> {
         Ok(Self { out, parts: Vec::new(), pending: Pending::default() })
     }
 
+    /// Spares its buffers the copies and the slack of growing.
+    fn with_room(mut self, (rows, line_bytes): (usize, u64)) -> Self {
+        if line_bytes + (rows * ENTRY_WEIGHT) as u64 <= PART_WEIGHT {
+            self.pending.entries.lines.reserve(rows, line_bytes as usize);
+        }
+        self
+    }
+
     /// Adds `rows` of `entries`, all of one stream. `identify` gives each row's batch and its index in it.
     pub fn add(
         &mut self,
@@ -139,7 +147,7 @@ struct PartWriter {
 impl PartWriter {
     fn new(pending: &Pending) -> io::Result<Self> {
         Ok(Self {
-            bytes: Vec::with_capacity(pending.weight() as usize / 4),
+            bytes: Vec::with_capacity(pending.weight() as usize / 6),
             blocks: Vec::new(),
             filter: FilterWriter::new(pending.entries.lines.bytes().len()),
             block: BlockWriter::new()?,
@@ -197,6 +205,10 @@ pub struct Built {
 
 /// Turns batches of one tenant and shard into a segment for each day that they touch. A batch given twice counts once.
 pub fn build(tenant: &TenantId, shard: u8, batches: impl IntoIterator<Item = (Stamp, Batch)>) -> Result<Vec<Built>> {
+    let batches = Vec::from_iter(batches);
+    // Nearly always there is one day, so the first gets room for everything.
+    let mut room =
+        batches.iter().fold((0, 0), |(rows, bytes), (_, batch)| (rows + batch.rows(), bytes + batch.line_bytes()));
     let mut coverage = Coverage::default();
     let mut days = BTreeMap::new();
     let mut entries = Entries::default();
@@ -214,7 +226,7 @@ pub fn build(tenant: &TenantId, shard: u8, batches: impl IntoIterator<Item = (St
                 let count = entries.timestamps[start..run.rows.end].iter().take_while(|t| within.contains(**t)).count();
                 let writer = match days.entry(day) {
                     Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(new) => new.insert(Writer::new(Vec::new())?),
+                    Entry::Vacant(new) => new.insert(Writer::new(Vec::new())?.with_room(std::mem::take(&mut room))),
                 };
                 writer.add(&run.labels, &entries, start..start + count, |row| (stamp, row as u32))?;
                 start += count;

@@ -45,6 +45,11 @@ impl Prefilter {
         self.covers_line_filters && self.only_line_filters
     }
 
+    /// Whether the pipeline passes every line.
+    pub fn passes_every_line(&self) -> bool {
+        self.is_exact() && self.clauses.is_empty()
+    }
+
     pub(crate) fn covers_line_filters(&self) -> bool {
         self.covers_line_filters
     }

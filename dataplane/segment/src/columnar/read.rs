@@ -55,6 +55,8 @@ pub(crate) struct LineReader {
     pub(super) patterns: Column,
     pub(super) shapes: Column,
     pub(super) shape_of_row: Vec<u64>,
+    /// The same as shapes with their counts of rows, once a column has been unpacked.
+    stretches: Vec<(usize, usize)>,
 }
 
 impl LineReader {
@@ -92,6 +94,7 @@ impl LineReader {
             (patterns, offset) = (column.patterns.end, offset + u64::from(column.packed.size));
         }
         self.shapes.clear();
+        self.stretches.clear();
         for _ in 0..input.count()? {
             let shape = input.prefixed()?;
             let known = shape.len() <= self.used && shape.iter().all(|column| usize::from(*column) < self.used);
@@ -161,10 +164,13 @@ impl LineReader {
         }
         let has: Vec<_> = (0..self.shapes.len()).map(|shape| self.shapes.get(shape).contains(&(at as u8))).collect();
         let (rows, distinct) = (self.shape_of_row.len(), column.patterns.len());
-        let count = match has.contains(&false) {
-            true => self.shape_of_row.iter().filter(|shape| has[**shape as usize]).count(),
-            false => rows,
-        };
+        if self.shapes.len() == 1 {
+            self.stretches.resize(1, (0, rows));
+        } else if self.stretches.is_empty() {
+            let stretches = self.shape_of_row.chunk_by(u64::eq);
+            self.stretches.extend(stretches.map(|stretch| (stretch[0] as usize, stretch.len())));
+        }
+        let count = self.stretches.iter().filter(|(shape, _)| has[*shape]).map(|(_, rows)| rows).sum();
         body.unpacker.read(body.file, body.offset + column.offset, column.packed, &mut column.bytes)?;
         let mut input = Reader::new(&column.bytes);
         numbers::read_ids(&mut input, count, distinct, body.unpacker, &mut column.ids)?;
@@ -172,10 +178,15 @@ impl LineReader {
         column.bytes.drain(..read);
         if count < rows {
             column.ids.resize(rows, 0);
-            let mut next = count;
-            for (row, shape) in self.shape_of_row.iter().enumerate().rev() {
-                next -= usize::from(has[*shape as usize]);
-                column.ids[row] = if has[*shape as usize] { column.ids[next] } else { distinct as u64 };
+            let (mut next, mut row) = (count, rows);
+            for &(shape, length) in self.stretches.iter().rev() {
+                row -= length;
+                if has[shape] {
+                    next -= length;
+                    column.ids.copy_within(next..next + length, row);
+                } else {
+                    column.ids[row..row + length].fill(distinct as u64);
+                }
             }
         }
         column.unpacked = Unpacked::Ids;

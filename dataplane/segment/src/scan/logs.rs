@@ -1,11 +1,11 @@
 //! Log queries: the first rows in a direction, bounded by count and by bytes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::sync::Arc;
 
 use logboom_logql::{LogQuery, Output, Runner, Sieve};
 use logboom_model::codec::{DecodeError, Put, Reader, Wire};
-use logboom_model::{Direction, Entries, Metadata, Position, Result, Row, Run, ScanStats, Stamp, TimeRange};
+use logboom_model::{Direction, Entries, Metadata, Position, Result, Row, Run, ScanStats, Stamp, TimeRange, Timestamp};
 use parking_lot::Mutex;
 
 use super::Scan;
@@ -65,9 +65,37 @@ struct Best {
     bytes: usize,
     /// No row at or beyond this can be on the page.
     cutoff: Option<Position>,
+    /// The timestamps that can be on the page.
+    range: TimeRange,
+    /// The first timestamps that scouting found, up to a page of them. Backward, each has its bits flipped.
+    scouted: BinaryHeap<i64>,
 }
 
 impl Best {
+    fn window(&self) -> Window {
+        Window::new(self.range, &self.paging, self.cutoff)
+    }
+
+    /// Notes the timestamps of rows that are sure to be offered. A page of them ends the range.
+    fn expect(&mut self, timestamps: impl Iterator<Item = Timestamp>) {
+        let Paging { direction, after, limit, max_bytes } = self.paging;
+        let page = limit.min(max_bytes / size_of::<Row>() + 2);
+        let flip = if direction == Direction::Forward { 0 } else { -1 };
+        for Timestamp(time) in timestamps.filter(|time| after.is_none_or(|after| after.timestamp != *time)) {
+            if self.scouted.len() < page {
+                self.scouted.push(time ^ flip);
+            } else if let Some(mut last) = self.scouted.peek_mut().filter(|last| time ^ flip < **last) {
+                *last = time ^ flip;
+            }
+        }
+        if let Some(last) = self.scouted.peek().filter(|_| self.scouted.len() == page) {
+            match direction {
+                Direction::Forward => self.range.end = Timestamp(*last).next(),
+                Direction::Backward => self.range.start = Timestamp(!last),
+            }
+        }
+    }
+
     fn offer(&mut self, row: Row) {
         let direction = self.paging.direction;
         if self.cutoff.is_some_and(|cutoff| direction.order(&row.position, &cutoff).is_ge()) {
@@ -119,7 +147,8 @@ impl Window {
 }
 
 struct LogSink {
-    range: TimeRange,
+    /// The query takes every line, so timestamps alone say where the page ends.
+    takes_all: bool,
     best: Arc<Mutex<Best>>,
     runner: Runner,
     sieve: Option<Sieve>,
@@ -131,7 +160,7 @@ impl LogSink {
     fn hand_over(&mut self) -> Window {
         let mut best = self.best.lock();
         self.rows.drain(..).for_each(|row| best.offer(row));
-        Window::new(self.range, &best.paging, best.cutoff)
+        best.window()
     }
 
     /// Removes the rows whose columns show that a label filter rejects them, so that their lines are never rebuilt.
@@ -180,8 +209,26 @@ impl LogSink {
 
 impl Sink for LogSink {
     fn range(&self) -> TimeRange {
-        let best = self.best.lock();
-        Window::new(self.range, &best.paging, best.cutoff).range
+        self.best.lock().window().range
+    }
+
+    fn scouts(&self) -> bool {
+        self.takes_all
+    }
+
+    fn scout(&mut self, runs: &[Run], rows: &mut Rows<'_>) -> Result<()> {
+        let range = self.range();
+        rows.load(&[Need::Timestamps])?;
+        self.found.clear();
+        for run in runs {
+            let before = |end| run.rows.start + rows.timestamps()[run.rows.clone()].partition_point(|time| *time < end);
+            self.found.extend(before(range.start)..before(range.end));
+        }
+        rows.unmask(&mut self.found)?;
+        let mut best = self.best.lock();
+        let range = best.window().range;
+        best.expect(self.found.iter().map(|row| rows.timestamps()[*row]).filter(|time| range.contains(*time)));
+        Ok(())
     }
 
     fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()> {
@@ -210,10 +257,17 @@ fn row_of(output: Output, position: Position) -> Row {
 
 /// Finds one page of a log query's rows.
 pub async fn logs(scan: Scan, query: &LogQuery, paging: Paging) -> Result<(Page, ScanStats)> {
-    let best = Arc::new(Mutex::new(Best { paging, rows: BTreeMap::new(), bytes: 0, cutoff: None }));
-    let range = scan.range;
+    let best = Arc::new(Mutex::new(Best {
+        paging,
+        rows: BTreeMap::new(),
+        bytes: 0,
+        cutoff: None,
+        range: scan.range,
+        scouted: BinaryHeap::new(),
+    }));
+    let takes_all = query.prefilter().passes_every_line();
     let sink = || LogSink {
-        range,
+        takes_all,
         best: best.clone(),
         runner: query.runner(),
         sieve: query.sieve(),

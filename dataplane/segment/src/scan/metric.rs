@@ -12,6 +12,9 @@ use super::queue::Sink;
 use super::rows::{Need, Rows, by_run};
 use super::search::Search;
 
+/// How many rows a search for the end of a bucket passes over at once.
+const STRIDE: usize = 8;
+
 struct MetricSink {
     range: TimeRange,
     accumulator: Accumulator,
@@ -63,7 +66,14 @@ impl MetricSink {
             let moments = self.accumulator.moments_like(time).intersection(self.range);
             let is_past = |time: &Timestamp| *time >= moments.end || *time < moments.start;
             let span = &timestamps[*first..run.rows.end];
-            let length = span.iter().skip(1).position(is_past).map_or(span.len(), |others| others + 1);
+            // A block's timestamps rise, so most need no look.
+            let known = if rows.is_sorted() {
+                span.iter().step_by(STRIDE).take_while(|time| !is_past(time)).count()
+            } else {
+                1
+            };
+            let known = known.saturating_sub(1) * STRIDE + 1;
+            let length = known + span[known..].iter().take_while(|time| !is_past(time)).count();
             let has_all = found.get(length - 1) == Some(&(first + length - 1));
             let alike = if has_all { length } else { found.partition_point(|row| *row < first + length) };
             self.count_bucket(time, &found[..alike], by_metadata, needs_bytes, rows)?;

@@ -27,6 +27,7 @@ pub(crate) struct Question {
 /// Something to scan.
 pub struct Piece {
     pub(crate) time: TimeRange,
+    pub(crate) is_scouted: bool,
     kind: Kind,
 }
 
@@ -53,7 +54,7 @@ impl Piece {
             let part = segment.part(at);
             let only = (!only.covers(&part.coverage)).then(|| only.intersection(&part.coverage));
             let read = PartRead { segment: segment.clone(), part: at, only, salvage, cache: cache.clone() };
-            Self { time: part.time, kind: Kind::Part(Arc::new(read)) }
+            Self { time: part.time, is_scouted: false, kind: Kind::Part(Arc::new(read)) }
         };
         wanted.map(piece).collect()
     }
@@ -65,7 +66,7 @@ impl Piece {
         except: Vec<Day>,
         load: impl FnOnce() -> Result<Batch> + Send + 'static,
     ) -> Self {
-        Self { time, kind: Kind::Batch { stamp, except, load: Box::new(load) } }
+        Self { time, is_scouted: false, kind: Kind::Batch { stamp, except, load: Box::new(load) } }
     }
 
     /// Gives this piece's rows to `sink`, or returns the smaller pieces that it consists of.
@@ -77,6 +78,18 @@ impl Piece {
         stats: &mut ScanStats,
     ) -> Result<Vec<Self>> {
         let range = sink.range();
+        // What is salvaged may not give the rows that it promised.
+        if let Kind::Block { part, index, block, runs } = &self.kind
+            && !self.is_scouted
+            && !part.salvage
+            && sink.scouts()
+        {
+            let (mut runs, source) = part.open(index, *block, runs, question);
+            let mut rows = Rows::new(source, buffers);
+            rows.erase(&mut runs, part.arrived(), &question.erasures)?;
+            sink.scout(&runs, &mut rows)?;
+            return Ok(vec![Self { is_scouted: true, ..self }]);
+        }
         let mut scan = |mut runs: Vec<Run>, source: Source<'_>, arrived: TimeRange, buffers: &mut Buffers| {
             let mut rows = Rows::new(source, buffers);
             rows.erase(&mut runs, arrived, &question.erasures)?;
@@ -88,11 +101,8 @@ impl Piece {
         match self.kind {
             Kind::Part(part) => part.forgive(part.blocks(question, range, buffers, stats)),
             Kind::Block { part, index, block, runs } => {
-                let runs: Vec<_> = runs.into_iter().map(|at| index.run(&index.blocks[block].runs[at])).collect();
-                let (segment, batches) = (&*part.segment, &question.batches);
-                let reader = segment.block(part.part, &index, block);
-                let source = Source::Block { segment, reader, only: part.only.as_ref(), batches };
-                part.forgive(scan(runs, source, segment.part(part.part).arrived, buffers).map(|()| Vec::new()))
+                let (runs, source) = part.open(&index, block, &runs, question);
+                part.forgive(scan(runs, source, part.arrived(), buffers).map(|()| Vec::new()))
             }
             Kind::Batch { stamp, except, load } if question.batches.admits(stamp) => {
                 let batch = load()?;
@@ -116,6 +126,22 @@ impl PartRead {
             Err(error) if self.salvage && error.code == Code::Damaged => Ok(Vec::new()),
             read => read,
         }
+    }
+
+    fn arrived(&self) -> TimeRange {
+        self.segment.part(self.part).arrived
+    }
+
+    fn open<'a>(
+        &'a self,
+        index: &'a Index,
+        block: usize,
+        runs: &[usize],
+        question: &'a Question,
+    ) -> (Vec<Run>, Source<'a>) {
+        let runs = runs.iter().map(|at| index.run(&index.blocks[block].runs[*at])).collect();
+        let (segment, reader) = (&*self.segment, self.segment.block(self.part, index, block));
+        (runs, Source::Block { segment, reader, only: self.only.as_ref(), batches: &question.batches })
     }
 
     /// The blocks that may have an answer.
@@ -161,7 +187,11 @@ impl PartRead {
                 |run: &StoredRun| run.time.overlaps(range) && selections.iter().any(|it| it.has(run.stream as usize));
             let runs: Vec<_> = (0..stored.len()).filter(|at| is_read(&stored[*at])).collect();
             let time = runs.iter().map(|at| stored[*at].time).reduce(TimeRange::hull)?;
-            Some(Piece { time, kind: Kind::Block { part: self.clone(), index: index.clone(), block, runs } })
+            Some(Piece {
+                time,
+                is_scouted: false,
+                kind: Kind::Block { part: self.clone(), index: index.clone(), block, runs },
+            })
         };
         Ok(blocks.into_iter().filter_map(piece).collect())
     }

@@ -29,6 +29,16 @@ pub(crate) trait Sink: Send + 'static {
     /// The timestamps that can still matter.
     fn range(&self) -> TimeRange;
 
+    /// Whether it wants a look at every block before it takes any, to narrow its range.
+    fn scouts(&self) -> bool {
+        false
+    }
+
+    /// Has that look.
+    fn scout(&mut self, _: &[Run], _: &mut Rows<'_>) -> Result<()> {
+        Ok(())
+    }
+
     /// Takes those of the `runs`' rows that pass `search`.
     fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()>;
 }
@@ -61,8 +71,8 @@ struct Queue {
 
 #[derive(Default)]
 struct State {
-    /// By the first timestamp that each could give, then by arrival in the queue.
-    waiting: BTreeMap<(i64, u64), Piece>,
+    /// Those yet to be scouted, then the others. Each by the first timestamp that it could give, then by arrival.
+    waiting: BTreeMap<(bool, i64, u64), Piece>,
     added: u64,
     /// Turns under way, each of which may add pieces.
     turns: usize,
@@ -123,7 +133,7 @@ impl Queue {
                 Direction::Backward => !piece.time.end.0,
             };
             state.added += 1;
-            let key = (first, state.added);
+            let key = (piece.is_scouted, first, state.added);
             state.waiting.insert(key, piece);
         }
     }

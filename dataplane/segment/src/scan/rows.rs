@@ -193,6 +193,11 @@ impl<'a> Rows<'a> {
         Metadata(self.buffers.entries.metadata.get(id as usize))
     }
 
+    /// Whether the rows of each run are in the order of their timestamps.
+    pub fn is_sorted(&self) -> bool {
+        matches!(self.source, Source::Block { .. })
+    }
+
     pub fn timestamps(&self) -> &[Timestamp] {
         &self.buffers.entries.timestamps
     }
