@@ -5,6 +5,7 @@
 
 pub mod agent_text;
 pub mod batch;
+pub mod columns;
 pub mod config;
 pub mod cursor;
 pub mod ingester_log;

@@ -11,12 +11,13 @@ use logboom_segment::{Segment, build, merge};
 
 use crate::samples::{self, BUDGET, NOW};
 
-static QUERIES: LazyLock<[Query; 4]> = LazyLock::new(|| {
+static QUERIES: LazyLock<[Query; 5]> = LazyLock::new(|| {
     let texts = [
         r#"{app=~".+"}"#,
         r#"{app="cart"} |= "level=info msg=\"cache miss\" status=200""#,
         r#"sum by (app) (bytes_over_time({app=~".+"}[1h]))"#,
         r#"count_over_time({app="web"} |= "GET" [1m])"#,
+        r#"sum(count_over_time({app="web"} | json | status >= 500 | __error__="" [1m]))"#,
     ];
     texts.map(|text| parse(text).expect("the query is valid"))
 });

@@ -12,17 +12,16 @@ pub struct Column {
 }
 
 impl Column {
+    /// An empty one with room for so many bytes.
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), ends: Vec::new() }
+    }
+
     /// Appends a value.
     #[inline]
     pub fn push(&mut self, value: &[u8]) {
         self.bytes.extend_from_slice(value);
         self.ends.push(u32::try_from(self.bytes.len()).expect("limits keep a column under 4 GiB"));
-    }
-
-    /// Makes room for exactly this much more.
-    pub fn reserve(&mut self, values: usize, bytes: usize) {
-        self.ends.reserve_exact(values);
-        self.bytes.reserve_exact(bytes);
     }
 
     /// Removes all values and keeps the memory.

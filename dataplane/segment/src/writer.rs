@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use foldhash::HashMap;
 use logboom_model::codec::{Put, Wire};
 use logboom_model::{
-    Batch, Coverage, Entries, Labels, Metadata, Position, Result, Stamp, TenantId, TimeRange, Timestamp,
+    Batch, Column, Coverage, Entries, Labels, Position, Result, Stamp, TenantId, TimeRange, Timestamp,
 };
 
 use crate::MAGIC;
@@ -22,10 +22,15 @@ const BLOCK_WEIGHT: usize = 512 << 10;
 /// A part ends at this weight, which bounds the memory of a writer.
 pub(crate) const PART_WEIGHT: u64 = 48 << 20;
 
+/// Waiting entries are kept in pieces of this size, which the allocator can fit anywhere.
+const CHUNK_BYTES: usize = 256 << 10;
+
 /// An entry that waits for its part to be written.
 #[derive(Clone, Copy)]
 struct Record {
-    /// In `Pending::entries`.
+    timestamp: Timestamp,
+    /// In `Pending::chunks`, and in that.
+    chunk: u32,
     row: u32,
     /// In `Pending::stamps`.
     stamp: u32,
@@ -33,21 +38,19 @@ struct Record {
 }
 
 #[derive(Default)]
+struct Chunk {
+    lines: Column,
+    metadata: Column,
+}
+
+#[derive(Default)]
 struct Pending {
-    entries: Entries,
+    chunks: Vec<Chunk>,
     stamps: Vec<Stamp>,
     streams: HashMap<Labels, Vec<Record>>,
     coverage: Coverage,
-}
-
-impl Pending {
-    fn weight(&self) -> u64 {
-        weight(&self.entries) as u64
-    }
-}
-
-fn weight(entries: &Entries) -> usize {
-    entries.lines.bytes().len() + entries.metadata.bytes().len() + entries.timestamps.len() * ENTRY_WEIGHT
+    line_bytes: usize,
+    weight: u64,
 }
 
 /// Writes one segment.
@@ -63,14 +66,6 @@ impl<W: Write> Writer<W> {
         Ok(Self { out, parts: Vec::new(), pending: Pending::default() })
     }
 
-    /// Spares its buffers the copies and the slack of growing.
-    fn with_room(mut self, (rows, line_bytes): (usize, u64)) -> Self {
-        if line_bytes + (rows * ENTRY_WEIGHT) as u64 <= PART_WEIGHT {
-            self.pending.entries.lines.reserve(rows, line_bytes as usize);
-        }
-        self
-    }
-
     /// Adds `rows` of `entries`, all of one stream. `identify` gives each row's batch and its index in it.
     pub fn add(
         &mut self,
@@ -83,7 +78,7 @@ impl<W: Write> Writer<W> {
         if rows.peek().is_none() {
             return Ok(());
         }
-        let Pending { entries: kept, stamps, streams, coverage } = &mut self.pending;
+        let Pending { chunks, stamps, streams, coverage, line_bytes, weight } = &mut self.pending;
         let records = streams.entry(labels.clone()).or_default();
         for row in rows {
             let (stamp, index) = identify(row);
@@ -91,10 +86,21 @@ impl<W: Write> Writer<W> {
                 stamps.push(stamp);
                 coverage.insert(stamp.id);
             }
-            records.push(Record { row: kept.timestamps.len() as u32, stamp: stamps.len() as u32 - 1, index });
-            kept.push(entries.timestamps[row], entries.lines.get(row), Metadata(entries.metadata.get(row)));
+            let (line, metadata) = (entries.lines.get(row), entries.metadata.get(row));
+            if chunks.last().is_none_or(|chunk| chunk.lines.bytes().len() + line.len() > CHUNK_BYTES) {
+                // A day with a few stray lines must not cost a whole chunk.
+                let room = if chunks.is_empty() { 0 } else { CHUNK_BYTES };
+                chunks.push(Chunk { lines: Column::with_capacity(room), metadata: Column::default() });
+            }
+            let (chunk, timestamp) = (chunks.len() - 1, entries.timestamps[row]);
+            let row = chunks[chunk].lines.len() as u32;
+            records.push(Record { timestamp, chunk: chunk as u32, row, stamp: stamps.len() as u32 - 1, index });
+            chunks[chunk].lines.push(line);
+            chunks[chunk].metadata.push(metadata);
+            *line_bytes += line.len();
+            *weight += (line.len() + metadata.len() + ENTRY_WEIGHT) as u64;
         }
-        if self.pending.weight() >= PART_WEIGHT { self.end_part() } else { Ok(()) }
+        if self.pending.weight >= PART_WEIGHT { self.end_part() } else { Ok(()) }
     }
 
     /// Adds a finished part, whose bytes `copy` writes.
@@ -121,15 +127,16 @@ impl<W: Write> Writer<W> {
         let mut part = PartWriter::new(&pending)?;
         let mut streams = Vec::from_iter(std::mem::take(&mut pending.streams));
         streams.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let Pending { entries, stamps, .. } = &pending;
+        let Pending { chunks, stamps, .. } = &pending;
         for (stream, (_, records)) in streams.iter_mut().enumerate() {
-            records.sort_by_key(|record| {
-                (entries.timestamps[record.row as usize], &stamps[record.stamp as usize], record.index)
-            });
-            for record in records {
-                part.push(stream as u32, entries, record, stamps[record.stamp as usize])?;
+            records.sort_by_key(|record| (record.timestamp, &stamps[record.stamp as usize], record.index));
+            for Record { timestamp, chunk, row, stamp, index } in std::mem::take(records) {
+                let position = Position { timestamp, stamp: stamps[stamp as usize], index };
+                let Chunk { lines, metadata } = &chunks[chunk as usize];
+                part.push(stream as u32, position, lines.get(row as usize), metadata.get(row as usize))?;
             }
         }
+        pending.chunks.clear();
         let (bytes, part) = part.finish(pending, &streams)?;
         self.parts.push(part);
         self.out.write_all(&bytes)
@@ -147,17 +154,15 @@ struct PartWriter {
 impl PartWriter {
     fn new(pending: &Pending) -> io::Result<Self> {
         Ok(Self {
-            bytes: Vec::with_capacity(pending.weight() as usize / 6),
+            bytes: Vec::with_capacity(pending.weight as usize / 6),
             blocks: Vec::new(),
-            filter: FilterWriter::new(pending.entries.lines.bytes().len()),
+            filter: FilterWriter::new(pending.line_bytes),
             block: BlockWriter::new()?,
         })
     }
 
-    fn push(&mut self, stream: u32, from: &Entries, record: &Record, stamp: Stamp) -> io::Result<()> {
-        let row = record.row as usize;
-        let position = Position { timestamp: from.timestamps[row], stamp, index: record.index };
-        self.block.push(stream, position, from.lines.get(row), from.metadata.get(row));
+    fn push(&mut self, stream: u32, position: Position, line: &[u8], metadata: &[u8]) -> io::Result<()> {
+        self.block.push(stream, position, line, metadata);
         if self.block.weight() >= BLOCK_WEIGHT { self.end_block() } else { Ok(()) }
     }
 
@@ -181,7 +186,7 @@ impl PartWriter {
             index,
             time: blocks.iter().flat_map(|block| &block.runs).fold(TimeRange::EMPTY, |all, run| all.hull(run.time)),
             arrived: hull(pending.stamps.iter().map(|stamp| stamp.arrived)),
-            weight: pending.weight(),
+            weight: pending.weight,
             coverage: pending.coverage,
         };
         Ok((bytes, part))
@@ -205,10 +210,6 @@ pub struct Built {
 
 /// Turns batches of one tenant and shard into a segment for each day that they touch. A batch given twice counts once.
 pub fn build(tenant: &TenantId, shard: u8, batches: impl IntoIterator<Item = (Stamp, Batch)>) -> Result<Vec<Built>> {
-    let batches = Vec::from_iter(batches);
-    // Nearly always there is one day, so the first gets room for everything.
-    let mut room =
-        batches.iter().fold((0, 0), |(rows, bytes), (_, batch)| (rows + batch.rows(), bytes + batch.line_bytes()));
     let mut coverage = Coverage::default();
     let mut days = BTreeMap::new();
     let mut entries = Entries::default();
@@ -226,7 +227,7 @@ pub fn build(tenant: &TenantId, shard: u8, batches: impl IntoIterator<Item = (St
                 let count = entries.timestamps[start..run.rows.end].iter().take_while(|t| within.contains(**t)).count();
                 let writer = match days.entry(day) {
                     Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(new) => new.insert(Writer::new(Vec::new())?.with_room(std::mem::take(&mut room))),
+                    Entry::Vacant(new) => new.insert(Writer::new(Vec::new())?),
                 };
                 writer.add(&run.labels, &entries, start..start + count, |row| (stamp, row as u32))?;
                 start += count;

@@ -1,0 +1,3 @@
+#![no_main]
+
+logboom_fuzz::target!(columns);
