@@ -169,7 +169,13 @@ async fn clients_get_tls_from_a_secret() -> Result<()> {
     let mut writer = asking("writer", "seq 0 99 >/logs/app.log; sleep 600", "/logs/app.log")?;
     writer["metadata"]["annotations"]["logboom.dev/tls"] = json!("caConfigMap: roots");
     writer["spec"]["terminationGracePeriodSeconds"] = json!(1);
-    namespace.feed("create -f -", &writer.to_string()).await?;
+    // On a busy machine the webhook may be late, and the pod then starts without.
+    until("a pod with a sidecar", async || {
+        namespace.kubectl("delete pod writer --ignore-not-found").await?;
+        let create = "create -o jsonpath={.spec.initContainers[*].name} -f -";
+        Ok(!namespace.feed(create, &writer.to_string()).await?.is_empty())
+    })
+    .await?;
     let forward = cluster.forward("svc/demo").await?;
     let lines = || Rows::open(forward.get("/api/v1/query").query(&[("query", r#"{pod="writer"}"#)]));
     until("the sidecar's lines", async || Ok(lines().await?.lines().await?.len() == 100)).await?;
