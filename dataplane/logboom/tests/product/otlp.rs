@@ -73,12 +73,14 @@ async fn each_route_and_encoding_stores_the_same_and_a_retry_adds_nothing() {
 }
 
 #[tokio::test]
-async fn records_without_a_time_are_never_taken_for_a_retry() {
+async fn records_without_a_time_as_in_the_manual_are_never_taken_for_a_retry() {
     let (_cluster, node) = serve("").await;
+    let manual = include_str!("../../../../docs/protocols.md");
+    let example = manual.split("/v1/logs -d '").nth(1).unwrap().split('\'').next().unwrap();
     for _ in 0..2 {
-        success(post(&node, "/v1/logs", JSON, request("a", 0, &["tick"]))).await.unwrap();
+        success(node.post("/v1/logs").header("content-type", JSON).body(example)).await.unwrap();
     }
-    assert_eq!(lines(&node, "a").await, ["tick", "tick"]);
+    assert_eq!(lines(&node, "shop").await, ["stock is low"; 2]);
 }
 
 #[tokio::test]

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use logboom_harness::{Cluster, Member, Port, wait_for};
+use logboom_harness::{Cluster, Member, Port, Shape, wait_for};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::http::{ask, lines_of, numbered, rows, stored, text, until_stored};
-use crate::program::{fails, logboom, serve, settings, soon};
+use crate::program::{BINARY, fails, logboom, serve, settings, soon};
 
 fn with_listener(port: &Port, keys: &str, others: &str) -> String {
     format!("listeners: [{{port: {}, {keys}}}]\n{others}", port.address().port())
@@ -108,6 +108,21 @@ async fn a_port_opens_changes_and_closes_with_the_settings() {
         assert_eq!(stored(&node, job).await, ["whole"]);
     }
     wait_for("the port to close", || async { Ok(TcpListener::bind(port.address()).await?) }).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_ingester_opens_the_ports_and_stores_what_has_arrived_before_it_stops() {
+    let (port, shape) = (Port::reserve().unwrap(), Shape { ingesters: 1, stores: 1, copies: 1 });
+    let cluster = Cluster::start(BINARY, shape, &settings(&with_listener(&port, "protocol: lines", ""))).await.unwrap();
+    let (ingester, store) = (cluster.member("ingester-0"), cluster.member("store-0"));
+    let mut socket = connect(&port, "first\n").await;
+    until_stored(&store, "lines", &["first"]).await;
+    socket.write_all(b"last\n").await.unwrap();
+    assert!(ingester.terminate().await.unwrap().success());
+    ingester.start().await.unwrap();
+    cluster.wait_until_whole().await.unwrap();
+    assert_eq!(stored(&store, "lines").await, ["first", "last"]);
+    assert!(!store.log().contains("protocol"), "{}", store.log());
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! TLS for clients, and mutual TLS between members through its turning on and a change of authority.
 
 use std::cell::Cell;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,9 +13,11 @@ use tempfile::TempDir;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
-use crate::http::{answer, numbered, push_lines, stored};
+use crate::http::{answer, numbered, push_lines, stored, until_stored};
+use crate::ports::serve_with_listener;
 use crate::program::{BINARY, serve, settings, soon};
 
 const MEMBERS: &str = "members.test";
@@ -37,14 +40,18 @@ impl Authority {
         std::fs::write(folder.join("tls.key"), key.serialize_pem()).unwrap();
     }
 
-    /// Sends `request` as a client that trusts this authority and has no certificate.
     async fn ask(&self, socket: TcpStream, name: &'static str, request: &str) -> anyhow::Result<String> {
+        exchange(self.connect(socket, name).await?, request).await
+    }
+
+    /// Shakes hands as a client that trusts this authority and has no certificate.
+    async fn connect(&self, socket: TcpStream, name: &'static str) -> anyhow::Result<TlsStream<TcpStream>> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone())?;
         #[expect(deprecated, reason = "it is the provider that the product uses")]
         let config = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
         let config = config.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
-        exchange(TlsConnector::from(Arc::new(config)).connect(name.try_into()?, socket).await?, request).await
+        Ok(TlsConnector::from(Arc::new(config)).connect(name.try_into()?, socket).await?)
     }
 }
 
@@ -57,9 +64,13 @@ async fn exchange(mut socket: impl AsyncRead + AsyncWrite + Unpin, request: &str
 
 /// From an address of this machine that is not a port-forward's.
 async fn from_afar(node: &Member) -> TcpStream {
+    from_afar_to(node.address()).await
+}
+
+async fn from_afar_to(address: SocketAddr) -> TcpStream {
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind("127.0.0.2:0".parse().unwrap()).unwrap();
-    socket.connect(node.address()).await.unwrap()
+    socket.connect(address).await.unwrap()
 }
 
 fn key_pair(folder: &Path) -> String {
@@ -83,6 +94,20 @@ async fn clients_need_tls_but_probes_do_not_and_a_new_certificate_is_served() {
         .await
         .unwrap();
     assert!(!node.log().contains("PRIVATE KEY"));
+}
+
+#[tokio::test]
+async fn a_port_for_lines_needs_tls_as_the_http_port_does() {
+    let (folder, authority) = (TempDir::new().unwrap(), Authority::new("first"));
+    authority.issue("localhost", folder.path());
+    let tls = format!("tls: {{clients: {{{}}}}}", key_pair(folder.path()));
+    let (_cluster, node, port) = serve_with_listener("protocol: lines", &tls).await;
+
+    assert_eq!(exchange(from_afar_to(port.address()).await, "plain").await.unwrap_or_default(), "");
+    let mut secure = authority.connect(from_afar_to(port.address()).await, "localhost").await.unwrap();
+    secure.write_all(b"secure\n").await.unwrap();
+    secure.flush().await.unwrap();
+    until_stored(&node, "lines", &["secure"]).await;
 }
 
 /// Three members that share one folder of certificates.
