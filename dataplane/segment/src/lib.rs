@@ -5,7 +5,7 @@
 //! ```text
 //! segment = magic | part... | footer | footer size | footer checksum
 //! part    = block... | filter page... | index
-//! block   = timestamps | record ids | metadata | lines        (each read and checked on its own)
+//! block   = timestamps | record ids | metadata | minutes | lines      (each read and checked on its own)
 //! ```
 //!
 //! A *part* is some tens of megabytes of lines, sorted by stream and time, and stands alone: its index names its

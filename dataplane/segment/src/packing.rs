@@ -15,8 +15,8 @@ const ZSTD_LEVEL: i32 = 1;
 /// Shorter matches are mostly chance: they save nothing, and slow both ways down.
 const MIN_MATCH_BYTES: u32 = 7;
 
-/// A frame's own bytes are about this many.
-const MIN_PACKED_BYTES: usize = 24;
+/// Unpacking anything takes microseconds, so it must save this much, and an eighth.
+const MIN_GAIN_BYTES: usize = 48;
 
 /// Above anything that the limits on a push let a writer produce; a larger stated size gets no allocation.
 const MAX_UNPACKED_BYTES: u32 = 1 << 30;
@@ -65,14 +65,13 @@ impl Packer {
 
     /// `bytes` compressed, which is shorter, or else as they are.
     pub fn shrink<'a>(&'a mut self, bytes: &'a [u8]) -> io::Result<&'a [u8]> {
-        if bytes.len() < MIN_PACKED_BYTES {
+        if bytes.len() < 2 * MIN_GAIN_BYTES {
             return Ok(bytes);
         }
         self.packed.clear();
         self.packed.reserve(zstd::zstd_safe::compress_bound(bytes.len()));
         self.zstd.compress_to_buffer(bytes, &mut self.packed)?;
-        // A smaller gain is not worth the time of every read.
-        Ok(if self.packed.len() < bytes.len() - bytes.len() / 32 { &self.packed } else { bytes })
+        Ok(if self.packed.len() < bytes.len() - bytes.len() / 8 - MIN_GAIN_BYTES { &self.packed } else { bytes })
     }
 
     /// Appends `bytes` to `out`, shrunk.

@@ -11,6 +11,12 @@ use crate::log::{ERROR_DETAILS, Failure, Fields, Needs, Pipeline, Plan};
 /// Metadata such as a level takes few values, so a short list finds the series of most entries.
 const REMEMBERED_METADATA: usize = 8;
 
+/// One stream after another passes through the same buckets, and finding one takes divisions. They are remembered
+/// in slots of about half a minute.
+const RECENT_BUCKETS: usize = 128;
+const SLOT_BITS: u32 = 35;
+const NO_BUCKET: Bucket = Bucket { moments: TimeRange::EMPTY, id: None };
+
 /// What an entry adds, and to which series, for the accumulator that judged it.
 #[derive(Debug, Clone, Copy)]
 pub struct Verdict {
@@ -33,6 +39,7 @@ pub struct Accumulator {
     /// The same for some values of metadata.
     metadata_series: Vec<(Vec<u8>, Option<u32>)>,
     last_bucket: Bucket,
+    recent_buckets: Box<[Bucket; RECENT_BUCKETS]>,
     last_cell: usize,
     key: Vec<u8>,
     order: Vec<usize>,
@@ -49,7 +56,8 @@ impl Accumulator {
             ignores_metadata: query.plan.needs().is_empty(),
             plain_series: None,
             metadata_series: Vec::new(),
-            last_bucket: Bucket { moments: TimeRange::EMPTY, id: None },
+            last_bucket: NO_BUCKET,
+            recent_buckets: Box::new([NO_BUCKET; RECENT_BUCKETS]),
             last_cell: 0,
             key: Vec::new(),
             order: Vec::new(),
@@ -149,7 +157,11 @@ impl Accumulator {
     #[inline]
     fn bucket(&mut self, timestamp: Timestamp) -> Option<u32> {
         if !self.last_bucket.moments.contains(timestamp) {
-            self.last_bucket = self.windows.bucket(timestamp);
+            let recent = &mut self.recent_buckets[(timestamp.0 >> SLOT_BITS) as usize % RECENT_BUCKETS];
+            if !recent.moments.contains(timestamp) {
+                *recent = self.windows.bucket(timestamp);
+            }
+            self.last_bucket = *recent;
         }
         self.last_bucket.id
     }

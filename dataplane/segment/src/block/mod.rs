@@ -1,11 +1,13 @@
 //! A block: some thousands of rows, as stretches that can each be read without the others.
 
+mod minutes;
 mod read;
 mod write;
 
 use logboom_model::codec::{DecodeError, Put, Reader, Wire};
 
 use crate::packing::Packed;
+pub(crate) use minutes::Minute;
 pub(crate) use read::{BlockReader, Buffers};
 pub(crate) use write::{BlockWriter, ENTRY_WEIGHT};
 
@@ -17,6 +19,7 @@ pub(crate) struct Columns {
     ids: Packed,
     /// The distinct values, then which one each row has.
     metadata: [Packed; 2],
+    minutes: Packed,
     lines: Layout,
 }
 
@@ -33,8 +36,8 @@ const PLAIN: u8 = 0;
 const COLUMNAR: u8 = 1;
 
 impl Columns {
-    fn before_lines(&self) -> [Packed; 4] {
-        [self.timestamps, self.ids, self.metadata[0], self.metadata[1]]
+    fn before_lines(&self) -> [Packed; 5] {
+        [self.timestamps, self.ids, self.metadata[0], self.metadata[1], self.minutes]
     }
 
     /// The size of the first `count` stretches before the lines.
@@ -47,7 +50,7 @@ impl Columns {
             Layout::Plain { lengths, bytes } => (lengths.size, bytes.size),
             Layout::Columnar { directory, body_size } => (directory.size, body_size),
         };
-        self.size_of_first(4) + u64::from(first) + u64::from(second)
+        self.size_of_first(5) + u64::from(first) + u64::from(second)
     }
 
     pub fn is_columnar(&self) -> bool {
@@ -73,12 +76,12 @@ impl Wire for Columns {
 
     fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
         let mut next = || Packed::read(input);
-        let (timestamps, ids, metadata) = (next()?, next()?, [next()?, next()?]);
+        let (timestamps, ids, metadata, minutes) = (next()?, next()?, [next()?, next()?], next()?);
         let lines = match input.byte()? {
             PLAIN => Layout::Plain { lengths: Wire::read(input)?, bytes: Wire::read(input)? },
             COLUMNAR => Layout::Columnar { directory: Wire::read(input)?, body_size: input.varint32()? },
             found => return Err(DecodeError::Version { what: "a block's layout", found, supported: COLUMNAR }),
         };
-        Ok(Self { timestamps, ids, metadata, lines })
+        Ok(Self { timestamps, ids, metadata, minutes, lines })
     }
 }

@@ -4,7 +4,7 @@ use logboom_host::File;
 use logboom_model::codec::{Reader, ensure};
 use logboom_model::{Entries, Metadata, Result, Timestamp};
 
-use super::Layout;
+use super::{Layout, Minute, minutes};
 use crate::columnar::{Body, Classes, LineReader};
 use crate::index::Block;
 use crate::numbers;
@@ -19,6 +19,7 @@ pub(crate) struct Buffers {
     /// Each row's place in the metadata of `entries`.
     pub metadata_ids: Vec<u64>,
     pub ids: RecordIds,
+    pub minutes: Vec<Minute>,
     pub columnar: LineReader,
     pub classes: Classes,
     /// Of each line.
@@ -96,9 +97,14 @@ impl<'a> BlockReader<'a> {
         Ok(numbers::read_ids(&mut input, self.block.rows(), distinct, &mut into.unpacker, &mut into.metadata_ids)?)
     }
 
+    pub fn minutes(&self, into: &mut Buffers) -> Result<()> {
+        self.read(4, into)?;
+        Ok(minutes::read(&into.plain, &self.block.runs, &mut into.minutes)?)
+    }
+
     /// Unpacks plain lines, or opens columnar ones.
     pub fn lines(&self, into: &mut Buffers) -> Result<()> {
-        let (offset, rows) = (self.offset_of(4), self.block.rows());
+        let (offset, rows) = (self.offset_of(5), self.block.rows());
         match self.block.columns.lines {
             Layout::Columnar { directory, .. } => {
                 into.columnar.open(self.file, offset, directory, rows, &mut into.unpacker)
@@ -121,7 +127,7 @@ impl<'a> BlockReader<'a> {
         'a: 'b,
     {
         let Layout::Columnar { directory, .. } = self.block.columns.lines else { return None };
-        Some(Body { file: self.file, offset: self.offset_of(4) + u64::from(directory.size), unpacker })
+        Some(Body { file: self.file, offset: self.offset_of(5) + u64::from(directory.size), unpacker })
     }
 
     /// Replaces `entries` by every row, whose ids are then in `buffers`.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use logboom_model::codec::Put;
 use logboom_model::{Column, Position, Stamp, TimeRange};
 
-use super::{Columns, Layout};
+use super::{Columns, Layout, minutes};
 use crate::columnar::LineWriter;
 use crate::dictionary::Dictionary;
 use crate::filter::FilterWriter;
@@ -101,6 +101,10 @@ impl BlockWriter {
         numbers.put_ids(&rows.metadata_ids, rows.metadata.len(), out)?;
         let metadata = [values, Packed::as_it_is(&out[start..])];
 
+        minutes::put(&rows.runs, &rows.gaps, &rows.lines, plain);
+        out.extend_from_slice(plain);
+        let minutes = Packed::as_it_is(plain);
+
         find_id_runs(rows.lines.bytes(), id_runs);
         let start = out.len();
         let (lines, text) = if let Some(directory) = columnar.write(&rows.lines, id_runs, numbers, out)? {
@@ -122,7 +126,7 @@ impl BlockWriter {
         rows.metadata.clear();
         rows.metadata_ids.clear();
         rows.lines.clear();
-        let (columns, runs) = (Columns { timestamps, ids, metadata, lines }, std::mem::take(&mut rows.runs));
+        let (columns, runs) = (Columns { timestamps, ids, metadata, minutes, lines }, std::mem::take(&mut rows.runs));
         Ok(Block { offset: offset as u64, columns, filter_words, runs })
     }
 }

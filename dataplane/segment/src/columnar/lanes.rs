@@ -58,6 +58,11 @@ impl Numbers {
         Ok(())
     }
 
+    pub fn memory_bytes(&self) -> usize {
+        let numbers: usize = self.lanes.iter().map(Vec::capacity).sum();
+        numbers * size_of::<u64>() + self.taken.capacity() * size_of::<Counts>()
+    }
+
     pub fn most_in_a_row(&self, lane: usize) -> u32 {
         self.most_taken[lane]
     }

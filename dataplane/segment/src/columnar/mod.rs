@@ -13,8 +13,8 @@
 //! field [reads one column](project), and a line is rebuilt only when it is asked for.
 //!
 //! ```text
-//! lines     = directory | column...
-//! directory = headings | shapes | each row's shape | patterns
+//! lines     = directory | patterns | column...
+//! directory = headings | shapes | each row's shape | patterns of the columns that have few
 //! column    = each fragment's pattern | lane...          a lane has the first number of each fragment, or the second
 //! ```
 

@@ -12,6 +12,9 @@ use super::{MAX_COLUMNS, MAX_LINE_BYTES};
 use crate::numbers;
 use crate::packing::{Packed, Unpacker};
 
+/// Each column keeps the memory of its largest block, until all of them have this much.
+const KEPT_BYTES: usize = 8 << 20;
+
 /// Where a block's columns are read from.
 pub(crate) struct Body<'a> {
     pub file: &'a dyn File,
@@ -33,7 +36,8 @@ pub(super) struct ColumnReader {
     /// In the directory.
     head: Range<usize>,
     tail: Range<usize>,
-    /// Its own among the block's.
+    /// Which of the block's two lists has its patterns, and where.
+    pub shelf: usize,
     pub patterns: Range<usize>,
     offset: u64,
     packed: Packed,
@@ -45,6 +49,12 @@ pub(super) struct ColumnReader {
     pub numbers: Numbers,
 }
 
+impl ColumnReader {
+    fn memory_bytes(&self) -> usize {
+        self.bytes.capacity() + self.ids.capacity() * size_of::<u64>() + self.numbers.memory_bytes()
+    }
+}
+
 /// The lines of one block after another.
 #[derive(Default)]
 pub(crate) struct LineReader {
@@ -52,7 +62,11 @@ pub(crate) struct LineReader {
     /// The first `used` belong to this block.
     columns: Vec<ColumnReader>,
     used: usize,
-    pub(super) patterns: Column,
+    /// The patterns in the directory, and the others.
+    pub(super) shelves: [Column; 2],
+    /// The others and their count, until they are unpacked.
+    packed_shelf: Option<(Packed, usize)>,
+    spare: Vec<u8>,
     pub(super) shapes: Column,
     pub(super) shape_of_row: Vec<u64>,
     /// The same as shapes with their counts of rows, once a column has been unpacked.
@@ -70,7 +84,11 @@ impl LineReader {
         unpacker: &mut Unpacker,
     ) -> Result<()> {
         unpacker.read(file, offset, packed, &mut self.directory)?;
+        if self.columns.iter().map(ColumnReader::memory_bytes).sum::<usize>() > KEPT_BYTES {
+            self.columns.clear();
+        }
         let mut input = Reader::new(&self.directory);
+        let packed_shelf = Packed::read(&mut input)?;
         self.used = input.count()?;
         ensure(self.used <= MAX_COLUMNS, "a block has too many columns")?;
         self.columns.resize_with(self.columns.len().max(self.used), ColumnReader::default);
@@ -79,19 +97,20 @@ impl LineReader {
             let end = self.directory.len() - input.rest().len();
             Ok(end - length..end)
         };
-        let (mut patterns, mut offset) = (0, 0);
+        let (mut counts, mut offset) = ([0; 2], u64::from(packed_shelf.size));
         for column in &mut self.columns[..self.used] {
             let kind = [Kind::Text, Kind::Member, Kind::Pair].get(usize::from(input.byte()?));
             column.kind = *kind.ok_or(DecodeError::Malformed("a column is of an unknown kind"))?;
             (column.head, column.tail) = (place(&mut input)?, place(&mut input)?);
-            column.patterns = patterns..patterns + input.count()?;
+            column.shelf = usize::from(input.byte()? != 0);
+            column.patterns = counts[column.shelf]..counts[column.shelf] + input.varint32()? as usize;
             (column.offset, column.packed) = (offset, Packed::read(&mut input)?);
             ensure(
                 column.packed.size.max(column.packed.unpacked_size) as usize <= 16 * MAX_LINE_BYTES,
                 "a column is too large",
             )?;
             column.unpacked = Unpacked::Nothing;
-            (patterns, offset) = (column.patterns.end, offset + u64::from(column.packed.size));
+            (counts[column.shelf], offset) = (column.patterns.end, offset + u64::from(column.packed.size));
         }
         self.shapes.clear();
         self.stretches.clear();
@@ -102,11 +121,17 @@ impl LineReader {
             self.shapes.push(shape);
         }
         numbers::read_ids(&mut input, rows, self.shapes.len(), unpacker, &mut self.shape_of_row)?;
-        self.patterns.load(patterns, &mut input, |size, bytes| {
-            ensure(size <= MAX_LINE_BYTES, "a block's patterns are too large")?;
-            self.directory[self.directory.len().saturating_sub(size)..].clone_into(bytes);
-            Ok(())
-        })?;
+        self.packed_shelf = Some((packed_shelf, counts[1]));
+        Ok(load_shelf(&mut self.shelves[0], counts[0], input.rest())?)
+    }
+
+    pub(super) fn unpack_patterns(&mut self, body: &mut Body<'_>) -> Result<()> {
+        if let Some((packed, count)) = self.packed_shelf {
+            ensure(packed.size.max(packed.unpacked_size) as usize <= MAX_LINE_BYTES, "a block has too many patterns")?;
+            body.unpacker.read(body.file, body.offset, packed, &mut self.spare)?;
+            load_shelf(&mut self.shelves[1], count, &self.spare)?;
+            self.packed_shelf = None;
+        }
         Ok(())
     }
 
@@ -141,8 +166,10 @@ impl LineReader {
         lengths.resize(self.shape_of_row.len(), 0);
         for column in 0..self.used {
             self.unpack_ids(column, body)?;
-            let ColumnReader { patterns, ids, .. } = &self.columns[column];
-            let sizes: Vec<_> = patterns.clone().map(|at| self.patterns.get(at).len() as u64).chain([0]).collect();
+            self.unpack_patterns(body)?;
+            let ColumnReader { shelf, patterns, ids, .. } = &self.columns[column];
+            let sizes: Vec<_> =
+                patterns.clone().map(|at| self.shelves[*shelf].get(at).len() as u64).chain([0]).collect();
             lengths.iter_mut().zip(ids).for_each(|(length, id)| *length += sizes[*id as usize]);
         }
         Ok(())
@@ -151,10 +178,10 @@ impl LineReader {
     /// Appends the fragment that `row` has in a column whose numbers are unpacked.
     #[inline]
     pub(super) fn put_fragment(&mut self, column: usize, row: usize, out: &mut Vec<u8>) {
-        let ColumnReader { patterns, ids, numbers, .. } = &mut self.columns[column];
+        let ColumnReader { shelf, patterns, ids, numbers, .. } = &mut self.columns[column];
         let pattern = patterns.start + ids[row] as usize;
-        let place = self.patterns.span(pattern..pattern + 1);
-        numbers.fill(ids, row, &self.patterns.bytes()[place.start..], place.len(), out);
+        let place = self.shelves[*shelf].span(pattern..pattern + 1);
+        numbers.fill(ids, row, &self.shelves[*shelf].bytes()[place.start..], place.len(), out);
     }
 
     pub(super) fn unpack_ids(&mut self, at: usize, body: &mut Body<'_>) -> Result<()> {
@@ -200,10 +227,20 @@ impl LineReader {
 
     fn unpack_lanes(&mut self, at: usize, body: &mut Body<'_>) -> Result<()> {
         self.unpack_ids(at, body)?;
+        if self.columns[at].shelf > 0 {
+            self.unpack_patterns(body)?;
+        }
         let column = &mut self.columns[at];
-        let patterns = column.patterns.clone().map(|pattern| self.patterns.get(pattern));
+        let patterns = column.patterns.clone().map(|pattern| self.shelves[column.shelf].get(pattern));
         column.numbers.load(&column.bytes, patterns, column.ids.len(), body.unpacker)?;
         column.unpacked = Unpacked::Numbers;
         Ok(())
     }
+}
+
+fn load_shelf(shelf: &mut Column, count: usize, stored: &[u8]) -> Result<(), DecodeError> {
+    shelf.load(count, &mut Reader::new(stored), |size, bytes| {
+        stored[stored.len().saturating_sub(size)..].clone_into(bytes);
+        Ok(())
+    })
 }

@@ -3,7 +3,7 @@
 //! Masking keeps substrings: if a fragment has the needle, its pattern has the masked needle. For a needle without
 //! digits that no cut can divide, the converse holds too.
 
-use logboom_model::Result;
+use logboom_model::{Column, Result};
 use memchr::memmem::Finder;
 
 use super::pattern::{HEX, mask_decimal};
@@ -76,10 +76,11 @@ impl LineReader {
         let starts_key =
             |word: &Vec<u8>| overflows || (0..self.columns().len()).any(|at| self.heading(at).0.starts_with(word));
         let probe = &needle.probes[usize::from(needle.last_word.as_ref().is_some_and(starts_key))];
-        let verdicts = self.search_patterns(needle, probe);
+        self.unpack_patterns(body)?;
+        let verdicts = self.shelves.each_ref().map(|patterns| search_patterns(patterns, needle, probe));
         let mut fragment = Vec::new();
         for at in 0..self.columns().len() {
-            let verdicts = &verdicts[self.columns()[at].patterns.clone()];
+            let verdicts = &verdicts[self.columns()[at].shelf][self.columns()[at].patterns.clone()];
             if verdicts.iter().all(|verdict| *verdict == Match::No) {
                 continue;
             }
@@ -106,16 +107,16 @@ impl LineReader {
         }
         Ok(())
     }
+}
 
-    fn search_patterns(&self, needle: &Needle, probe: &Probe) -> Vec<Match> {
-        let (patterns, mut verdicts) = (&self.patterns, vec![Match::No; self.patterns.len()]);
-        find_rows(patterns, &Finder::new(&[HEX]), 0..patterns.len(), |at| {
-            verdicts[at] = if fits_hex(patterns.get(at), probe.finder.needle()) { Match::Maybe } else { Match::No };
-        });
-        find_rows(patterns, &probe.finder, 0..patterns.len(), |at| {
-            let is_sure = !needle.has_digits && (probe.is_whole || needle.finder.find(patterns.get(at)).is_some());
-            verdicts[at] = if is_sure { Match::Yes } else { Match::Maybe };
-        });
-        verdicts
-    }
+fn search_patterns(patterns: &Column, needle: &Needle, probe: &Probe) -> Vec<Match> {
+    let mut verdicts = vec![Match::No; patterns.len()];
+    find_rows(patterns, &Finder::new(&[HEX]), 0..patterns.len(), |at| {
+        verdicts[at] = if fits_hex(patterns.get(at), probe.finder.needle()) { Match::Maybe } else { Match::No };
+    });
+    find_rows(patterns, &probe.finder, 0..patterns.len(), |at| {
+        let is_sure = !needle.has_digits && (probe.is_whole || needle.finder.find(patterns.get(at)).is_some());
+        verdicts[at] = if is_sure { Match::Yes } else { Match::Maybe };
+    });
+    verdicts
 }

@@ -13,6 +13,9 @@ use crate::dictionary::Dictionary;
 use crate::numbers::NumberWriter;
 use crate::packing::Packed;
 
+/// A column with no more bytes of patterns has them in the directory, so reading it leaves the others' packed.
+const FEW_PATTERN_BYTES: usize = 96;
+
 /// Fewer lines do not pay for a directory.
 const MIN_ROWS: usize = 24;
 
@@ -88,7 +91,7 @@ pub(crate) struct LineWriter {
     shapes: Dictionary,
     shape_of_row: Vec<u64>,
     directory: Vec<u8>,
-    patterns_at: usize,
+    patterns: Vec<u8>,
     body: Vec<u8>,
 }
 
@@ -112,14 +115,14 @@ impl LineWriter {
             return Ok(None);
         }
         self.encode(numbers)?;
-        let directory = numbers.packer.pack(&self.directory, out)?;
+        out.extend_from_slice(&self.directory);
         out.extend_from_slice(&self.body);
-        Ok(Some(directory))
+        Ok(Some(Packed::as_it_is(&self.directory)))
     }
 
     /// The distinct patterns of the block that was last written, end to end.
     pub fn patterns(&self) -> &[u8] {
-        &self.directory[self.patterns_at..]
+        &self.patterns
     }
 
     fn columns(&self) -> &[ColumnWriter] {
@@ -206,6 +209,15 @@ impl LineWriter {
         let (columns, directory, body) = (&self.columns[..self.used], &mut self.directory, &mut self.body);
         directory.clear();
         body.clear();
+        let is_few = |column: &ColumnWriter| column.patterns.values().bytes().len() <= FEW_PATTERN_BYTES;
+        let put_shelf = |few: bool, out: &mut Vec<u8>| {
+            let patterns = || columns.iter().filter(move |it| is_few(it) == few).map(|it| it.patterns.values());
+            patterns().for_each(|patterns| patterns.put_lengths(out));
+            patterns().for_each(|patterns| out.extend_from_slice(patterns.bytes()));
+        };
+        self.patterns.clear();
+        put_shelf(false, &mut self.patterns);
+        numbers.packer.pack(&self.patterns, body)?.put(directory);
         directory.put_len(columns.len());
         for column in columns {
             let start = body.len();
@@ -213,15 +225,16 @@ impl LineWriter {
             directory.push(column.kind as u8);
             directory.put_prefixed(&column.head);
             directory.put_prefixed(&column.tail);
+            directory.push(u8::from(!is_few(column)));
             directory.put_len(column.patterns.len());
             Packed::as_it_is(&body[start..]).put(directory);
         }
         directory.put_len(self.shapes.len());
         (0..self.shapes.len()).for_each(|shape| directory.put_prefixed(self.shapes.values().get(shape)));
         numbers.put_ids(&self.shape_of_row, self.shapes.len(), directory)?;
-        columns.iter().for_each(|column| column.patterns.values().put_lengths(directory));
-        self.patterns_at = directory.len();
-        columns.iter().for_each(|column| directory.extend_from_slice(column.patterns.values().bytes()));
+        put_shelf(true, directory);
+        self.patterns.clear();
+        columns.iter().for_each(|column| self.patterns.extend_from_slice(column.patterns.values().bytes()));
         Ok(())
     }
 }

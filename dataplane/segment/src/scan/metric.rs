@@ -1,7 +1,9 @@
 //! Metric queries: feeds an accumulator, in the cheapest way that gives the same answer as feeding it every line.
 //!
-//! From cheap to dear: the index has the count; the rows are counted by time and metadata; the pipeline runs once for
+//! From cheap to dear: the index or the minutes have the count; the rows are counted by time and metadata; the pipeline runs once for
 //! each class of rows; it runs on each line.
+
+use std::ops::Range;
 
 use logboom_logql::{Accumulator, Budget, Grid, Partial, Projection, RangeQuery, Shortcut, Verdict};
 use logboom_model::{Direction, Metadata, Result, Run, ScanStats, TimeRange, Timestamp};
@@ -11,9 +13,6 @@ use super::memo::Memo;
 use super::queue::Sink;
 use super::rows::{Need, Rows, by_run};
 use super::search::Search;
-
-/// How many rows a search for the end of a bucket passes over at once.
-const STRIDE: usize = 8;
 
 struct MetricSink {
     range: TimeRange,
@@ -34,48 +33,63 @@ impl MetricSink {
         Ok(!self.accumulator.ignores_metadata() && rows.has_metadata(|name| self.accumulator.needs(name))?)
     }
 
-    /// Whether an entry counts the same at every moment of a run.
-    fn is_timeless(&mut self, run: &Run) -> bool {
-        self.range.encloses(run.time) && self.accumulator.moments_like(run.time.start).encloses(run.time)
+    /// Whether an entry counts the same at every moment of `time`.
+    #[inline]
+    fn is_timeless(&mut self, time: TimeRange) -> bool {
+        self.range.encloses(time) && self.accumulator.moments_like(time.start).encloses(time)
     }
 
-    /// Counts a run from the index, if that can be done.
+    /// Counts all rows of a run from the index or from its minutes, if that can be done.
     fn count_whole(&mut self, run: &Run, rows: &mut Rows<'_>) -> Result<bool> {
-        let can = self.is_timeless(run) && !self.enter(run, rows)?;
-        if can {
-            self.accumulator.add_counted(run.time.start, run.rows.len() as u64, run.line_bytes, Metadata::default())?;
+        if self.enter(run, rows)? {
+            return Ok(false);
         }
-        Ok(can)
+        if self.is_timeless(run.time) {
+            self.accumulator.add_counted(run.time.start, run.rows.len() as u64, run.line_bytes, Metadata::default())?;
+            return Ok(true);
+        }
+        let (minutes, mut row) = (self.timeless_minutes(run, rows)?, run.rows.start);
+        for minute in &rows.minutes()[minutes.clone()] {
+            let count = minute.end - std::mem::replace(&mut row, minute.end);
+            self.accumulator.add_counted(minute.time.start, count as u64, minute.line_bytes, Metadata::default())?;
+        }
+        Ok(!minutes.is_empty())
+    }
+
+    /// The places of a run's minutes, if they are known and no window starts or ends within one.
+    fn timeless_minutes(&mut self, run: &Run, rows: &mut Rows<'_>) -> Result<Range<usize>> {
+        rows.load(&[Need::Minutes])?;
+        let place = |row: usize| rows.minutes().partition_point(|minute| minute.end <= row);
+        let places = place(run.rows.start)..place(run.rows.end);
+        Ok(if rows.minutes()[places.clone()].iter().all(|minute| self.is_timeless(minute.time)) {
+            places
+        } else {
+            0..0
+        })
     }
 
     fn count(&mut self, run: &Run, mut found: &[usize], needs_bytes: bool, rows: &mut Rows<'_>) -> Result<()> {
         let by_metadata = self.enter(run, rows)?;
         rows.load(if by_metadata { &[Need::Metadata] } else { &[] })?;
         rows.load(if needs_bytes { &[Need::Lengths] } else { &[] })?;
-        if self.is_timeless(run) {
+        if self.is_timeless(run.time) {
             return self.count_bucket(run.time.start, found, by_metadata, needs_bytes, rows);
         }
-        rows.load(&[Need::Timestamps])?;
-        let timestamps = rows.timestamps();
+        let minutes = self.timeless_minutes(run, rows)?;
+        for minute in &rows.minutes()[minutes] {
+            let (own, later) = found.split_at(found.partition_point(|row| *row < minute.end));
+            self.count_bucket(minute.time.start, own, by_metadata, needs_bytes, rows)?;
+            found = later;
+        }
         while let [first, others @ ..] = found {
-            let time = timestamps[*first];
+            rows.load(&[Need::Timestamps])?;
+            let time = rows.timestamps()[*first];
             if !self.range.contains(time) {
                 found = others;
                 continue;
             }
             let moments = self.accumulator.moments_like(time).intersection(self.range);
-            let is_past = |time: &Timestamp| *time >= moments.end || *time < moments.start;
-            let span = &timestamps[*first..run.rows.end];
-            // A block's timestamps rise, so most need no look.
-            let known = if rows.is_sorted() {
-                span.iter().step_by(STRIDE).take_while(|time| !is_past(time)).count()
-            } else {
-                1
-            };
-            let known = known.saturating_sub(1) * STRIDE + 1;
-            let length = known + span[known..].iter().take_while(|time| !is_past(time)).count();
-            let has_all = found.get(length - 1) == Some(&(first + length - 1));
-            let alike = if has_all { length } else { found.partition_point(|row| *row < first + length) };
+            let alike = 1 + others.iter().take_while(|row| moments.contains(rows.timestamps()[**row])).count();
             self.count_bucket(time, &found[..alike], by_metadata, needs_bytes, rows)?;
             found = &found[alike..];
         }
@@ -120,7 +134,7 @@ impl MetricSink {
         if self.accumulator.set_stream(&run.labels) {
             self.verdicts.forget();
         }
-        let is_timeless = self.is_timeless(run);
+        let is_timeless = self.is_timeless(run.time);
         if is_timeless && !self.accumulator.counts_at(run.time.start) {
             return Ok(());
         }

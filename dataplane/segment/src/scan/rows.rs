@@ -5,7 +5,7 @@ use logboom_model::{Batch, Coverage, Day, Metadata, Position, Result, Run, ScanS
 
 use super::Batches;
 use super::search::Search;
-use crate::block::{BlockReader, Buffers};
+use crate::block::{BlockReader, Buffers, Minute};
 use crate::columnar::{Body, Classes, LineReader};
 use crate::erasure::Fate;
 use crate::{Erasure, Segment};
@@ -23,6 +23,7 @@ pub(crate) enum Need {
     MetadataValues,
     Metadata,
     Lines,
+    Minutes,
     Lengths,
 }
 
@@ -70,6 +71,7 @@ impl<'a> Rows<'a> {
                 self.read(BlockReader::metadata_ids)?;
             }
             Need::Lines => self.read(BlockReader::lines)?,
+            Need::Minutes => self.read(BlockReader::minutes)?,
             Need::Lengths => {
                 self.load(&[Need::Lines])?;
                 let mut lengths = std::mem::take(&mut self.buffers.lengths);
@@ -94,6 +96,7 @@ impl<'a> Rows<'a> {
                 self.buffers.line_bytes += batch.line_bytes();
                 self.buffers.metadata_ids.clear();
                 self.buffers.metadata_ids.extend(0..batch.rows() as u64);
+                self.buffers.minutes.clear();
                 self.loaded[..Need::Lengths as usize].fill(true);
             }
         }
@@ -193,9 +196,9 @@ impl<'a> Rows<'a> {
         Metadata(self.buffers.entries.metadata.get(id as usize))
     }
 
-    /// Whether the rows of each run are in the order of their timestamps.
-    pub fn is_sorted(&self) -> bool {
-        matches!(self.source, Source::Block { .. })
+    /// Those of all runs, in order, if they are known.
+    pub fn minutes(&self) -> &[Minute] {
+        &self.buffers.minutes
     }
 
     pub fn timestamps(&self) -> &[Timestamp] {

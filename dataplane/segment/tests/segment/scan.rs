@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use logboom_logql::{Budget, Grid, LogQuery, Query, Selector, parse};
 use logboom_model::{
-    BatchBuilder, Coverage, Day, Direction, Labels, Metadata, Position, Stamp, TenantId, TimeRange, Timestamp,
+    BatchBuilder, Coverage, Day, Direction, Labels, Metadata, MetadataBuf, Position, Stamp, TenantId, TimeRange,
+    Timestamp,
 };
 use logboom_segment::Erasure;
 use logboom_segment::scan::{self, Batches, Paging, Piece, Scan};
@@ -284,6 +285,39 @@ async fn erased_records_are_in_no_answer_and_a_merge_drops_exactly_them() {
                 let (streams, _) = scan::series(scan(), vec![all.selector().clone()], BUDGET).await.unwrap();
                 assert_eq!(BTreeSet::from_iter(streams), left.iter().map(|it| it.labels.clone()).collect(), "{name}");
             }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn counting_by_the_minute_puts_a_line_on_the_minute_in_the_window_that_ends_there() {
+    let mut random = fastrand::Rng::with_seed(4);
+    let (mut builder, mut sent) = (BatchBuilder::default(), Vec::new());
+    for _ in 0..600 {
+        let time = Timestamp(Day(1).range().start.0 + random.i64(1..12) * 30 * SECOND + random.i64(-1..=1));
+        let (labels, line) = (Labels::from_iter([("app", ["a", "b"][random.usize(..2)])]), WORDS[random.usize(..9)]);
+        let mut metadata = MetadataBuf::default();
+        metadata.set("level", ["info", "warn"][random.usize(..2)]);
+        builder.push(&labels, time, line, metadata.as_metadata());
+        sent.push((labels, time, line, metadata));
+    }
+    let segment = open(&segment_bytes(&[(Stamp::default(), builder.finish(TenantId::default()).unwrap())])).unwrap();
+    for form in ["sum by (app) (bytes_rate(X [R]))", "count_over_time(X [R])", "sum(rate(X |= `error` [R]))"] {
+        for (range, offset, step) in [("1m", 0, 60), ("2m", 120, 120), ("1m", 30, 60), ("90s", 0, 60), ("1m", 60, 180)]
+        {
+            let text = form.replace('X', SELECTORS[0]).replace('R', range);
+            let Query::Metric(query) = parse(&text).unwrap() else { panic!("{text}") };
+            let start = Day(1).range().start + Duration::from_secs(offset);
+            let grid = Grid::new(start, start + Duration::from_secs(300), Duration::from_secs(step)).unwrap();
+            let (leaf, mut plain) = (&query.ranges()[0], query.ranges()[0].accumulator(&grid, BUDGET));
+            for (labels, time, line, metadata) in &sent {
+                plain.set_stream(labels);
+                plain.add(*time, line, metadata.as_metadata()).unwrap();
+            }
+            let (got, _) = scan::metric(scan(whole(&segment), leaf.span(&grid)), leaf, &grid, BUDGET).await.unwrap();
+            let [got, want] =
+                [got, plain.finish()].map(|partial| query.evaluate(&grid, vec![partial], BUDGET).unwrap());
+            assert_eq!(got, want, "{text} from {offset} by {step}");
         }
     }
 }
