@@ -24,6 +24,9 @@ const MAX_CONNECTIONS: usize = 16_384;
 /// How long a connection may take to send a request's headers, or stay idle before that.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// A connection keeps a buffer of up to this size, which no limit on pushes counts. It fits the longest URL, of 64 KiB.
+const BUFFER_BYTES: usize = 96 << 10;
+
 /// How long a client may take nothing of what is sent to it. Until then it holds memory; afterwards, an export or a
 /// stream can still be continued by its cursor.
 #[cfg(target_os = "linux")]
@@ -87,7 +90,7 @@ where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT);
+    http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(BUFFER_BYTES);
     let routes = Extension(arrival).layer(routes);
     let mut connection =
         pin!(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes)).with_upgrades());

@@ -1,8 +1,11 @@
 //! Unpacks the stretches of a block.
 
+use std::sync::LazyLock;
+
 use logboom_host::File;
 use logboom_model::codec::{Reader, ensure};
 use logboom_model::{Entries, Metadata, Result, Timestamp};
+use parking_lot::Mutex;
 
 use super::{Layout, Minute, minutes};
 use crate::columnar::{Body, Classes, LineReader};
@@ -27,13 +30,28 @@ pub(crate) struct Buffers {
     /// One rebuilt line.
     pub line: Vec<u8>,
     pub unpacker: Unpacker,
-    /// Bytes of lines that were rebuilt, or unpacked from a batch.
+    /// Bytes of lines that were rebuilt, and of entries unpacked from a batch.
     pub line_bytes: u64,
     plain: Vec<u8>,
     gaps: Vec<u64>,
 }
 
+/// A scan needs buffers only during its turns on a core, so however many queries run, there is a set for each core.
+static SPARE: Mutex<Vec<Buffers>> = Mutex::new(Vec::new());
+static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+
 impl Buffers {
+    pub fn borrow() -> Self {
+        SPARE.lock().pop().unwrap_or_default()
+    }
+
+    pub fn give_back(self) {
+        let mut spare = SPARE.lock();
+        if spare.len() < *CORES {
+            spare.push(self);
+        }
+    }
+
     /// A measure of all the work that was done with them.
     pub fn work_bytes(&self) -> u64 {
         self.unpacker.unpacked_bytes + self.line_bytes

@@ -80,7 +80,6 @@ struct State {
 
 struct Worker<S> {
     sink: S,
-    buffers: Buffers,
     stats: ScanStats,
 }
 
@@ -112,7 +111,7 @@ async fn work<S: Sink>(host: &Host, queue: &Arc<Queue>, sink: S) -> Result<Optio
     if !queue.begin_turn().await {
         return Ok(None);
     }
-    let mut worker = Worker { sink, buffers: Buffers::default(), stats: ScanStats::default() };
+    let mut worker = Worker { sink, stats: ScanStats::default() };
     loop {
         let shared = queue.clone();
         worker = host.compute(move || shared.turn(&mut worker).map(|()| worker)).await?;
@@ -150,19 +149,23 @@ impl Queue {
     }
 
     fn turn(&self, worker: &mut Worker<impl Sink>) -> Result<()> {
-        let mut spent = 0;
+        let (mut buffers, mut spent) = (Buffers::borrow(), 0);
         while spent < TURN_BYTES {
             let Some((_, piece)) = self.state.lock().waiting.pop_first() else { break };
             if !piece.time.overlaps(worker.sink.range()) {
                 continue;
             }
-            let before = worker.buffers.work_bytes();
-            let smaller = piece.visit(&self.question, &mut worker.sink, &mut worker.buffers, &mut worker.stats)?;
+            let before = buffers.work_bytes();
+            let smaller = piece.visit(&self.question, &mut worker.sink, &mut buffers, &mut worker.stats)?;
             if !smaller.is_empty() {
                 self.add(smaller);
                 self.changed.raise();
             }
-            spent += PIECE_BYTES + worker.buffers.work_bytes() - before;
+            spent += PIECE_BYTES + buffers.work_bytes() - before;
+        }
+        // A huge line or batch has grown them beyond what is worth keeping.
+        if spent < 3 * TURN_BYTES {
+            buffers.give_back();
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use logboom_model::{Batch, Coverage, Day, Metadata, Position, Result, Run, ScanS
 
 use super::Batches;
 use super::search::Search;
-use crate::block::{BlockReader, Buffers, Minute};
+use crate::block::{BlockReader, Buffers, ENTRY_WEIGHT, Minute};
 use crate::columnar::{Body, Classes, LineReader};
 use crate::erasure::Fate;
 use crate::{Erasure, Segment};
@@ -93,7 +93,8 @@ impl<'a> Rows<'a> {
             Source::Batch { .. } if self.loaded[Need::Lines as usize] => {}
             Source::Batch { batch, .. } => {
                 batch.unpack(&mut self.buffers.entries)?;
-                self.buffers.line_bytes += batch.line_bytes();
+                let others = self.buffers.entries.metadata.bytes().len() + batch.rows() * ENTRY_WEIGHT;
+                self.buffers.line_bytes += batch.line_bytes() + others as u64;
                 self.buffers.metadata_ids.clear();
                 self.buffers.metadata_ids.extend(0..batch.rows() as u64);
                 self.buffers.minutes.clear();
