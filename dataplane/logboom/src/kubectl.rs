@@ -3,6 +3,7 @@
 //! A port-forward ends with its pod. It is then opened again on the same port, so a command only sees a broken
 //! connection. It never outlives this process, however that ends.
 
+use std::ffi::OsString;
 use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
@@ -26,6 +27,22 @@ const TETHERED: &str = r#"trap '' INT; kubectl "$@" 2>&1 & exec >&-; read -r _; 
 /// Whether this program was started as `kubectl logboom`.
 pub fn is_plugin() -> bool {
     std::env::args_os().next().is_some_and(|program| Path::new(&program).ends_with("kubectl-logboom"))
+}
+
+/// Moves the flags that kubectl's users put first, as in `-n logs status`, behind the command, where they belong.
+pub fn command_first(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let (names, mut command) = (["-n", "--namespace", "--context", "--kubeconfig", "--cluster"], 1);
+    while let Some(flag) = arguments.get(command).and_then(|argument| argument.to_str()) {
+        match flag.split_once('=') {
+            Some((name, _)) if names.contains(&name) => command += 1,
+            None if names.contains(&flag) => command += 2,
+            _ => {
+                arguments[1..=command].rotate_right(1);
+                break;
+            }
+        }
+    }
+    arguments
 }
 
 /// What every run of kubectl is told.

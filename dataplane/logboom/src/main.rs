@@ -47,7 +47,8 @@ fn main() -> ExitCode {
 
 fn flags() -> Flags {
     let program = if kubectl::is_plugin() { Flags::command().bin_name("kubectl logboom") } else { Flags::command() };
-    Flags::from_arg_matches(&program.get_matches()).unwrap_or_else(|error| error.exit())
+    let matches = program.get_matches_from(kubectl::command_first(std::env::args_os().collect()));
+    Flags::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
 fn run(command: Command, mut runtime: Builder) -> Result<()> {

@@ -34,7 +34,7 @@ pub async fn query(Query { search, target, query }: Query) -> Result<()> {
             let for_lines = search.limit.is_some() || search.context() != (0, 0);
             ensure!(!for_lines, Error::invalid("--limit and context lines are for log queries; see topk"));
             let (samples, stats) = warned(client.metric(&read, search.step).await?);
-            samples::print(&samples, &search.look)?;
+            samples::print(&samples, read.start.is_some() || search.step.is_some(), &search.look)?;
             (samples.len(), "value", Some(stats))
         }
         parsed => {

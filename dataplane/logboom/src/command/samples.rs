@@ -15,11 +15,11 @@ use crate::output::{FAINT, NAME, Output, PLAIN};
 /// With more series than this, a range has a row for each value, in place of a column for each series.
 const MAX_SERIES_COLUMNS: usize = 6;
 
-pub fn print(samples: &[Sample], look: &Look) -> Result<()> {
+pub fn print(samples: &[Sample], is_range: bool, look: &Look) -> Result<()> {
     let mut out = Output::coloured(look.colour.color);
     let clock = Clock::of(&out);
     if matches!(look.output, LineFormat::Text) && out.is_terminal() && !samples.is_empty() {
-        table(samples, &clock).print(&mut out)?;
+        table(samples, is_range, &clock).print(&mut out)?;
         return out.flush();
     }
     for Sample { labels, timestamp, value } in samples {
@@ -35,10 +35,9 @@ pub fn print(samples: &[Sample], look: &Look) -> Result<()> {
     out.flush()
 }
 
-fn table(samples: &[Sample], clock: &Clock) -> Table {
+fn table(samples: &[Sample], is_range: bool, clock: &Clock) -> Table {
     let series = BTreeSet::from_iter(samples.iter().map(|sample| &sample.labels));
     let names = BTreeSet::from_iter(series.iter().flat_map(|labels| labels.iter()).map(|(name, _)| name));
-    let is_range = samples.iter().any(|sample| sample.timestamp != samples[0].timestamp);
     if is_range && series.len() <= MAX_SERIES_COLUMNS {
         let headings = series.iter().map(|labels| heading(labels, names.len()));
         let mut table = Table::new(["TIME".into()].into_iter().chain(headings), series.len());

@@ -79,7 +79,11 @@ async fn a_cluster_is_found_by_its_name_or_as_the_only_one_and_mistakes_are_expl
     let (cluster, node) = serve("").await;
     let bench = Bench::new(&cluster, &node).await;
     let lines = ["logboom labels job --cluster demo -n logs --context c", "logboom labels job -n logs"];
-    for (number, line) in lines.into_iter().chain(["kubectl-logboom labels job"]).enumerate() {
+    for (number, line) in lines
+        .into_iter()
+        .chain(["kubectl-logboom labels job", "kubectl-logboom -n logs --context=c labels job"])
+        .enumerate()
+    {
         assert_eq!(printed(bench.command(line)).await, "a\n", "{line}");
         until_ended(bench.forward(number).await).await;
     }

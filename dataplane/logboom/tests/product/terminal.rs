@@ -102,6 +102,10 @@ async fn metric_results_are_tables_on_a_terminal() {
     for (flags, want) in [
         ("--to '2025-06-15 12:00:04'", "host  VALUE\n-         5\n日本      2\n"),
         (
+            "--from '2025-06-15 12:00:10' --to '2025-06-15 12:00:10'",
+            "TIME                      VALUE\n2025-06-15T12:00:10.000Z      4\n",
+        ),
+        (
             "--from '2025-06-15 12:00:05' --to '2025-06-15 12:00:10' --step 5s",
             "TIME                      VALUE  日本\n\
              2025-06-15T12:00:05.000Z      5     1\n\
