@@ -6,6 +6,7 @@ mod figures;
 mod growth;
 mod push;
 mod streams;
+mod tenants;
 mod workload;
 
 use anyhow::Result;
@@ -22,6 +23,8 @@ enum Benchmark {
     Streams(streams::Options),
     /// The speed and the memory of the agent, on container log files.
     Agent(agent::Options),
+    /// What a tenant at ten times its limits costs a quiet one.
+    Tenants(tenants::Options),
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -30,6 +33,7 @@ async fn main() -> Result<()> {
         Benchmark::Compare(options) => compare::run(&options).await?,
         Benchmark::Growth(options) => growth::run(&options).await?,
         Benchmark::Agent(options) => agent::run(&options).await?,
+        Benchmark::Tenants(options) => tenants::run(&options).await?,
         Benchmark::Streams(options) => streams::run(&options).await?,
     };
     println!("{}\n\n{report}", figures::hardware()?);

@@ -340,12 +340,6 @@ impl Cluster {
         }
     }
 
-    /// Lines before this are past retention: they are neither taken nor returned.
-    pub fn horizon(&self) -> Timestamp {
-        let by_age = self.settings().retention.period.map(|period| self.host.now() - period.0);
-        by_age.unwrap_or_default().max(Timestamp(self.identity.get().evicted_before))
-    }
-
     /// Moves the horizon up to `time`, durably, to free space. The other members follow.
     pub async fn evict_before(&self, time: Timestamp) -> Result<()> {
         self.update(|identity| identity.evicted_before = identity.evicted_before.max(time.0)).await

@@ -25,7 +25,7 @@ mod service;
 mod standing;
 mod vote;
 
-pub use admission::{Admission, Admitted, Discards};
+pub use admission::{Admission, Admitted, Discards, Reason, Sender, without};
 pub use discovery::{LEVEL_FIELDS, SERVICE_LABELS};
 pub use ingester::Ingester;
 pub use route::{Push, Written, route};

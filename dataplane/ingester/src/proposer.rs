@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use crate::Ingester;
-use crate::route::{Push, Written};
+use crate::route::{Push, Written, marked_arrival, marks_part};
 use crate::vote::{Ballot, Decision, Objection, Vote};
 
 /// No new attempt starts after this long, so that a client hears of trouble promptly.
@@ -47,6 +47,8 @@ struct Candidate {
     batch: Batch,
     /// Given only when it is first needed, so that a retry leaves no hole in the sequence.
     stamp: Option<Stamp>,
+    /// For a stamp that is yet to be given.
+    is_part: bool,
     settling: bool,
 }
 
@@ -62,15 +64,15 @@ type Announcement = Watched<Option<Option<Decision>>>;
 impl Ingester {
     /// Returns once the push's key has a batch that is synced on a majority. It goes on if the caller leaves.
     pub(crate) async fn write(self: &Arc<Self>, push: Push) -> Result<Written> {
-        let (ingester, Push { key, batch, stamp }) = (self.clone(), push);
+        let (ingester, Push { key, batch, stamp, is_part }) = (self.clone(), push);
         let write = async move {
-            let mut candidate = Candidate { key, batch, stamp, settling: false };
+            let mut candidate = Candidate { key, batch, stamp, is_part, settling: false };
             let stamp = ingester.propose(&mut candidate).await?;
             if candidate.stamp == Some(stamp) {
                 return Ok(Written::New);
             }
             ingester.metrics.duplicates.inc();
-            Ok(Written::Duplicate)
+            Ok(Written::Duplicate { of_part: marks_part(stamp.arrived) })
         };
         let written = self.host().complete(write).await;
         written.unwrap_or_else(|| Err(Error::unavailable(format!("{} is shutting down", self.cluster.name()))))
@@ -110,7 +112,13 @@ impl Ingester {
             let past_life = doubt.vote.origin == self.cluster.name() && doubt.vote.ballot.writer != self.writer;
             doubt.since.elapsed() >= if answers && !past_life { DOUBT_PATIENCE } else { ORPHAN_PATIENCE }
         });
-        let candidate = |Vote { key, batch, stamp, .. }| Candidate { key, batch, stamp: Some(stamp), settling: true };
+        let candidate = |Vote { key, batch, stamp, .. }| Candidate {
+            key,
+            batch,
+            stamp: Some(stamp),
+            is_part: false,
+            settling: true,
+        };
         overdue.map(|doubt| candidate(doubt.vote.clone())).collect()
     }
 
@@ -172,7 +180,7 @@ impl Ingester {
         let (stamp, batch) = match earlier {
             Some(vote) => (vote.stamp, vote.batch),
             None => (
-                *candidate.stamp.get_or_insert_with(|| self.next_stamp(candidate.batch.tenant())),
+                *candidate.stamp.get_or_insert_with(|| self.next_stamp(candidate.batch.tenant(), candidate.is_part)),
                 candidate.batch.clone(),
             ),
         };
@@ -180,11 +188,12 @@ impl Ingester {
             .await
     }
 
-    /// The ingesters to send a batch to, best first. They are the same for all of a writer's batches, which keeps
-    /// coverage dense. The first is this one, if it takes the batch.
+    /// The ingesters to send a batch to, best first. They are the same for all of a writer's batches of a tenant, which
+    /// keeps coverage dense. The first is this one, if it takes the batch.
     fn followers(&self, candidate: &Candidate) -> Result<Vec<Arc<Peer>>> {
         let majority = self.cluster.factor().majority();
-        let mut ranked = self.cluster.ranked(Role::Ingester, self.cluster.name().as_bytes(), true);
+        let mut ranked =
+            self.cluster.ranked_for(candidate.batch.tenant(), Role::Ingester, self.cluster.name().as_bytes(), true);
         ranked.sort_by_key(|(_, pulse)| pulse.refusal.is_some());
         ranked.retain(|(_, pulse)| candidate.settling || pulse.refusal.is_none());
         if ranked.len() < majority {
@@ -202,10 +211,10 @@ impl Ingester {
         Ok(followers)
     }
 
-    fn next_stamp(&self, tenant: &TenantId) -> Stamp {
+    fn next_stamp(&self, tenant: &TenantId, is_part: bool) -> Stamp {
         let mut proposals = self.proposals.lock();
         // Never steps back, so that equal timestamps keep their order of arrival.
-        let arrived = self.host().now().max(proposals.last_arrival.next());
+        let arrived = marked_arrival(self.host().now().max(proposals.last_arrival.next()), is_part);
         proposals.last_arrival = arrived;
         let next = proposals.sequences.entry(tenant.clone()).or_default();
         *next += 1;

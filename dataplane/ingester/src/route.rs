@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use logboom_cluster::proto::PushRequest;
+use logboom_cluster::proto::{PushRequest, Pushed};
 use logboom_cluster::{Cluster, rpc};
 use logboom_model::codec::{DecodeError, Reader, Wire};
 use logboom_model::topology::Role;
@@ -24,6 +24,8 @@ pub struct Push {
     pub batch: Batch,
     /// Set for a batch from a dead ingester's folder, which keeps its identity.
     pub stamp: Option<Stamp>,
+    /// Admission refused some of the push's entries. It decides a new stamp, and travels beside the binary form.
+    pub is_part: bool,
 }
 
 impl Wire for Push {
@@ -36,7 +38,7 @@ impl Wire for Push {
 
     fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
         input.version("the push", VERSION)?;
-        Ok(Self { key: Wire::read(input)?, stamp: Wire::read(input)?, batch: Wire::read(input)? })
+        Ok(Self { key: Wire::read(input)?, stamp: Wire::read(input)?, batch: Wire::read(input)?, is_part: false })
     }
 }
 
@@ -46,7 +48,20 @@ pub enum Written {
     /// Its batch is the one of its key.
     New,
     /// Its key had a batch already, which stays.
-    Duplicate,
+    Duplicate {
+        /// That batch was only a part of its push.
+        of_part: bool,
+    },
+}
+
+/// A retry may be admitted differently from its first try, and must be told what became of the try that was stored. All
+/// that outlives a batch on the ingesters is its stamp, so the arrival time of a part is odd, and any other is even.
+pub(crate) fn marked_arrival(earliest: Timestamp, is_part: bool) -> Timestamp {
+    if marks_part(earliest) == is_part { earliest } else { earliest.next() }
+}
+
+pub(crate) fn marks_part(arrived: Timestamp) -> bool {
+    arrived.0 & 1 == 1
 }
 
 /// Refuses a push that was so long on its way that its key may be forgotten. Its sender gave it up long ago.
@@ -61,20 +76,22 @@ pub(crate) fn check_fresh(cluster: &Cluster, sent: Timestamp) -> Result<()> {
     Ok(())
 }
 
-/// Returns once the push is synced on a majority. `local` is an ingester in this process, which is preferred.
+/// Returns once the push is synced on a majority. `local` is an ingester in this process, which is preferred if it is
+/// in the tenant's shard.
 pub async fn route(cluster: &Cluster, local: Option<&Arc<Ingester>>, push: Push) -> Result<Written> {
     cluster.await_takers(Role::Ingester).await?;
-    if let Some(local) = local.filter(|local| local.cluster.refusal().is_none()) {
+    let (tenant, local) = (push.batch.tenant(), local.filter(|local| local.cluster.refusal().is_none()));
+    if let Some(local) = local.filter(|_| cluster.shard(tenant, Role::Ingester).contains(cluster.name())) {
         return local.write(push).await;
     }
     let (request, mut failures) =
-        (PushRequest { push: push.to_wire().into(), sent: cluster.host().now().0 }, Vec::new());
-    let writers =
-        cluster.ranked(Role::Ingester, &push.key.0, false).into_iter().filter(|(_, pulse)| pulse.refusal.is_none());
-    for (writer, _) in writers.take(MAX_FORWARDS) {
+        (PushRequest { push: push.to_wire().into(), sent: cluster.host().now().0, is_part: push.is_part }, Vec::new());
+    let writers = cluster.ranked_for(tenant, Role::Ingester, &push.key.0, false);
+    for (writer, _) in writers.into_iter().filter(|(_, pulse)| pulse.refusal.is_none()).take(MAX_FORWARDS) {
         let request = request.clone();
         match writer.call(rpc::BULK, |link| async move { link.ingester().push(request).await }).await {
-            Ok(pushed) => return Ok(if pushed.duplicate { Written::Duplicate } else { Written::New }),
+            Ok(Pushed { duplicate: true, of_part }) => return Ok(Written::Duplicate { of_part }),
+            Ok(_) => return Ok(Written::New),
             Err(error) if error.code.is_retryable() => failures.push(format!("{} ({error})", writer.name)),
             Err(error) => return Err(error),
         }

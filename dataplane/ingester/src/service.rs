@@ -20,7 +20,7 @@ use crate::log::Place;
 use crate::proposer::write_verdict;
 use crate::route::check_fresh;
 use crate::standing::KEYS_PER_MESSAGE;
-use crate::{Ingester, Written};
+use crate::{Ingester, Push, Written};
 
 /// Adds the services that only an ingester has.
 pub fn add_services(routes: Routes, ingester: &Arc<Ingester>) -> Routes {
@@ -38,10 +38,12 @@ impl ingester_server::Ingester for Service {
 
     async fn push(&self, request: Request<PushRequest>) -> Reply<Pushed> {
         reply(async {
-            let PushRequest { push, sent } = request.into_inner();
+            let PushRequest { push, sent, is_part } = request.into_inner();
             check_fresh(&self.0.cluster, Timestamp(sent))?;
-            let written = self.0.write(Wire::from_wire(&push)?).await?;
-            Ok(Pushed { duplicate: written == Written::Duplicate })
+            Ok(match self.0.write(Push { is_part, ..Push::from_wire(&push)? }).await? {
+                Written::New => Pushed::default(),
+                Written::Duplicate { of_part } => Pushed { duplicate: true, of_part },
+            })
         })
         .await
     }

@@ -108,9 +108,8 @@ impl Process {
         if let Some(config) = config {
             let (member, certificates) = (member.clone(), self.certificates.clone());
             self.host.spawn(config.follow(move |settings| {
-                certificates.set(settings.tls.clone());
-                member.set_settings(settings);
-                Ok(())
+                let tls = settings.tls.clone();
+                member.set_settings(settings).map(|()| certificates.set(tls))
             }));
         }
         self.signals.unless_told(member.exit_requested()).await;

@@ -52,6 +52,11 @@ pub fn parse_trusted(text: &str) -> Result<Query, ParseError> {
     Parser::whole(text, Source::Node, Parser::query)
 }
 
+/// The size of the longest regex in the canonical text of a query. A matcher's list of plain values is no regex.
+pub fn longest_regex(text: &str) -> Result<usize, ParseError> {
+    Parser::whole(text, Source::Node, Parser::longest_regex)
+}
+
 impl fmt::Display for Query {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

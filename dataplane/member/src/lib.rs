@@ -11,9 +11,10 @@ pub use admin::Command;
 pub use duty::Duty;
 pub use logboom_cluster::tls::Certificates;
 pub use logboom_cluster::{Grpc, Link, Membership, Transport};
-pub use logboom_ingester::{Admission, Admitted, LEVEL_FIELDS, SERVICE_LABELS, Written};
+pub use logboom_ingester::{Admission, Admitted, LEVEL_FIELDS, Reason, SERVICE_LABELS};
 pub use logboom_query::{
     Answer, Event, Page, Paging, Querier, Scope, Start, Stream, Streams, check_stream_cursor, page_cursor,
     parse_page_cursor,
 };
+pub use logboom_tenancy::{Intake, Stored};
 pub use member::Member;

@@ -7,13 +7,16 @@ use logboom_bucket::Connector;
 use logboom_cluster::tls::Certificates;
 use logboom_cluster::{Cluster, InProcess, Link, Membership, Vitals};
 use logboom_host::{Disk, Host};
-use logboom_ingester::{Admission, Discards, Ingester, Push, Written};
+use logboom_ingester::{Ingester, Push};
 use logboom_model::codec::Wire;
+use logboom_model::statistics::Statistics;
 use logboom_model::status::ClusterStatus;
 use logboom_model::topology::{self, Role, State};
-use logboom_model::{Batch, BatchKey, Entries, Error, Result, Settings, TenantId, Topology};
+use logboom_model::{Entries, Error, Result, Settings, TenantId, Topology};
+use logboom_policy::Policy;
 use logboom_query::{Holder, Querier, Streams};
 use logboom_store::Store;
+use logboom_tenancy::{Intake, Tenancy};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -31,6 +34,7 @@ const FOUNDING_WAIT: Duration = Duration::from_secs(5);
 struct Node {
     cluster: Arc<Cluster>,
     ingester: Option<Arc<Ingester>>,
+    tenancy: Arc<Tenancy>,
     served: Link,
 }
 
@@ -57,14 +61,17 @@ impl Node {
                 (logboom_store::add_services(routes, &store), Holder::Store(store.clone()), Arc::downgrade(&store) as _)
             }
         };
-        let ingester = match &holder {
-            Holder::Ingester(ingester) => Some(ingester.clone()),
-            Holder::Store(_) => None,
+        let (ingester, store) = match &holder {
+            Holder::Ingester(ingester) => (Some(ingester.clone()), None),
+            Holder::Store(store) => (None, Some(store.clone())),
         };
-        let routes = admin::add_services(logboom_query::add_services(routes, &cluster, holder), &cluster, exit.clone());
+        let tenancy = Tenancy::start(cluster.clone(), ingester.clone(), store);
+        let routes =
+            logboom_query::add_services(tenancy.add_services(routes), &cluster, holder, tenancy.queried().clone());
+        let routes = admin::add_services(routes, &cluster, exit.clone());
         let served = Link::serving(&cluster.topology().cluster, cluster.name(), routes);
         cluster.join(vitals, served.clone());
-        Ok(Self { cluster, ingester, served })
+        Ok(Self { cluster, ingester, tenancy, served })
     }
 }
 
@@ -76,7 +83,6 @@ pub struct Member {
     switchboard: InProcess,
     querier: Arc<Querier>,
     streams: Arc<Streams>,
-    discards: Discards,
     exit: CancellationToken,
 }
 
@@ -128,12 +134,12 @@ impl Member {
     }
 
     fn assemble(nodes: Vec<Node>, switchboard: InProcess, exit: CancellationToken, registry: &mut Registry) -> Self {
-        let (cluster, discards) = (&nodes[0].cluster, Discards::default());
+        let cluster = &nodes[0].cluster;
         cluster.host().register(registry);
-        registry.register("logboom_refused_lines", "Entries that admission refused", discards.clone());
+        nodes[0].tenancy.register(registry);
         metrics::register(registry, nodes.iter().map(|node| Arc::downgrade(&node.cluster)).collect());
         let querier = Arc::new(Querier::new(cluster.clone(), registry));
-        Self { streams: Streams::new(querier.clone(), registry), querier, nodes, switchboard, discards, exit }
+        Self { streams: Streams::new(querier.clone(), registry), querier, nodes, switchboard, exit }
     }
 
     pub(crate) fn cluster(&self) -> &Arc<Cluster> {
@@ -177,6 +183,11 @@ impl Member {
         self.cluster().settings()
     }
 
+    /// What the current settings say of `tenant`.
+    pub fn policy(&self, tenant: &TenantId) -> Arc<Policy> {
+        self.cluster().policy(tenant)
+    }
+
     /// Applies new settings, unless one of their rules does not compile.
     pub fn set_settings(&self, settings: Settings) -> Result<()> {
         self.nodes.iter().try_for_each(|node| node.cluster.set_settings(settings.clone()))
@@ -187,16 +198,14 @@ impl Member {
         self.cluster().status().await
     }
 
-    /// Begins a push.
-    pub fn admission(&self, tenant: TenantId) -> Admission {
-        Admission::new(tenant, self.settings(), self.host().now(), self.cluster().horizon(), self.discards.clone())
+    /// The statistics of `only`, or of all tenants, over the whole cluster.
+    pub async fn statistics(&self, only: Option<&TenantId>) -> Statistics {
+        self.nodes[0].tenancy.statistics(only).await
     }
 
-    /// Returns once the batch is synced on a majority of ingesters. Of all pushes with one key, one is stored.
-    pub async fn push(&self, key: Option<BatchKey>, batch: Batch) -> Result<Written> {
-        let unique =
-            || BatchKey((u128::from(self.host().random()) << 64 | u128::from(self.host().random())).to_le_bytes());
-        self.route(Push { key: key.unwrap_or_else(unique), batch, stamp: None }).await
+    /// Begins a push whose body has `body_bytes`, or 0 if that is not known. Fails if a limit is reached for now.
+    pub fn intake(&self, tenant: TenantId, body_bytes: u64) -> Result<Intake> {
+        self.nodes[0].tenancy.intake(tenant, body_bytes)
     }
 
     /// Stores one record of [`crate::offline::remains`], unless the cluster has it already.
@@ -206,11 +215,8 @@ impl Member {
             push.batch.unpack(&mut Entries::default()).map(|()| push)
         };
         let checked = self.host().compute(check).await;
-        self.route(checked.map_err(|error| Error::invalid(format!("not an import record: {error}")))?).await.map(drop)
-    }
-
-    async fn route(&self, push: Push) -> Result<Written> {
-        logboom_ingester::route(self.cluster(), self.nodes[0].ingester.as_ref(), push).await
+        let push = checked.map_err(|error| Error::invalid(format!("not an import record: {error}")))?;
+        logboom_ingester::route(self.cluster(), self.nodes[0].ingester.as_ref(), push).await.map(drop)
     }
 
     /// Runs queries.

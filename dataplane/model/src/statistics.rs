@@ -4,7 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Labels;
 use crate::settings::{Limits, TenantRetention};
+
+/// How many of a tenant's streams are listed.
+pub const TOP_STREAMS: usize = 20;
 
 /// The statistics of one tenant or of all.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -27,8 +31,8 @@ pub struct TenantStatistics {
     pub lines_per_second: f64,
     /// Streams that had a push within `limits.activeWindow`.
     pub active_streams: u64,
-    /// The size of one copy of its segments.
-    pub stored_bytes: u64,
+    /// The size of one copy of its segments. A reader of some namespaces is not told.
+    pub stored_bytes: Option<u64>,
     /// What was not stored since the members started, by reason.
     pub discards: BTreeMap<String, Discarded>,
     /// An estimate of the distinct streams that queries read, by the window that ends now.
@@ -72,4 +76,12 @@ pub struct TopStream {
     pub bytes_per_second: f64,
     /// Likewise.
     pub lines_per_second: f64,
+}
+
+impl TopStream {
+    /// The stream with these labels.
+    pub fn new(labels: &Labels, bytes_per_second: f64, lines_per_second: f64) -> Self {
+        let labels = labels.iter().map(|(name, value)| (name.into(), value.into())).collect();
+        Self { labels, bytes_per_second, lines_per_second }
+    }
 }

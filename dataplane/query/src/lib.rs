@@ -8,6 +8,7 @@
 
 mod confine;
 mod gather;
+mod limits;
 mod plan;
 mod querier;
 mod service;

@@ -1,6 +1,7 @@
 //! The asking end of a query: gathers, plans, fans out and merges. Dropping its future cancels all of that.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ use prometheus_client::registry::Registry;
 
 use crate::confine;
 use crate::gather::gather;
+use crate::limits;
 use crate::plan::{Holding, Share, plan};
 use crate::service::budget;
 use crate::slots::Slots;
@@ -129,13 +131,15 @@ impl Querier {
         let Paging { range, direction, limit, after } = paging;
         let max_bytes = PAGE_BYTES.min(self.cluster.settings().limits.max_query_memory.as_usize());
         let paging = scan::Paging { direction, after, limit: limit.max(1), max_bytes };
-        self.in_turn(self.page(scope, query, range, &Batches::All, paging)).await
+        self.check(scope, query, [(query.selector(), range)])?;
+        self.in_turn(scope, self.page(scope, query, range, &Batches::All, paging)).await
     }
 
     /// The series of a metric query.
     pub async fn metric(&self, scope: &Scope, query: &MetricQuery, grid: &Grid) -> Result<Answer<Vec<Series>>> {
+        self.check(scope, query, query.ranges().iter().map(|leaf| (leaf.log().selector(), leaf.span(grid))))?;
         let (host, budget) = (self.cluster.host(), budget(&self.cluster.settings()));
-        self.in_turn(async {
+        self.in_turn(scope, async {
             let mut all = Answer::<Vec<Partial>>::default();
             for (leaf, range) in (0..).zip(query.ranges()) {
                 let question =
@@ -167,6 +171,7 @@ impl Querier {
 
     /// The streams that any of `selectors` takes and that have a line in `range`, sorted.
     pub async fn series(&self, scope: &Scope, selectors: &[Selector], range: TimeRange) -> Result<Answer<Vec<Labels>>> {
+        selectors.iter().try_for_each(|selector| self.check(scope, selector, [(selector, range)]))?;
         let question =
             Question::Series(SeriesQuestion { selectors: selectors.iter().map(Selector::to_string).collect() });
         let mut streams = StreamSet::new(budget(&self.cluster.settings()));
@@ -178,23 +183,30 @@ impl Querier {
             }
             Ok(streams.into_vec())
         };
-        self.in_turn(async {
+        self.in_turn(scope, async {
             let readings = self.ask(scope, range, &Batches::All, question).await?;
             self.cluster.host().compute(move || readings.try_map(merge)).await
         })
         .await
     }
 
+    /// Refuses a query that passes the tenant's limits. It `reads` each of some selectors over a range.
+    pub(crate) fn check<'a>(
+        &self,
+        scope: &Scope,
+        query: &impl Display,
+        reads: impl IntoIterator<Item = (&'a Selector, TimeRange)>,
+    ) -> Result<()> {
+        let (policy, now) = (self.cluster.policy(&scope.tenant), self.cluster.host().now());
+        reads.into_iter().try_for_each(|(selector, range)| limits::check_range(&policy, selector, range, now))?;
+        limits::check_regexes(&policy, query)
+    }
+
     /// Waits for a free slot, and holds both the wait and the work to the query timeout.
-    async fn in_turn<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let limits = self.cluster.settings().limits.clone();
-        let deadline = tokio::time::Instant::now() + limits.query_timeout.0;
-        let Ok(_slot) = tokio::time::timeout_at(deadline, self.running.take(limits.max_queries)).await else {
-            return Err(Error::busy(format!(
-                "{} queries are running (limits.maxQueries), and none ended in time",
-                limits.max_queries
-            )));
-        };
+    async fn in_turn<T>(&self, scope: &Scope, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let policy = self.cluster.policy(&scope.tenant);
+        let deadline = tokio::time::Instant::now() + policy.limits.query_timeout.0;
+        let _slot = limits::turn(&self.running, &scope.tenant, &policy, deadline).await?;
         tokio::time::timeout_at(deadline, work).await.unwrap_or_else(|_| Err(self.timed_out()))
     }
 

@@ -12,10 +12,13 @@ use logboom_cluster::rpc::{self, Replies, Reply, replies, reply};
 use logboom_ingester::Ingester;
 use logboom_logql::{Budget, Grid, Query, Selector, parse_trusted};
 use logboom_model::codec::Wire;
-use logboom_model::{Coverage, Day, Error, Result, RowList, ScanStats, Settings, TenantId, TimeRange, Timestamp};
+use logboom_model::{
+    Coverage, Day, Error, Labels, Result, RowList, ScanStats, Settings, TenantId, TimeRange, Timestamp,
+};
 use logboom_segment::scan::{self, Scan};
 use logboom_store::deletion::Deletion;
 use logboom_store::{Reading, Store, expired_streams};
+use logboom_tenancy::{Queried, Sketch};
 use tonic::Request;
 use tonic::service::Routes;
 
@@ -29,9 +32,9 @@ pub enum Holder {
 }
 
 /// Adds the service that lets any member read this one's lines.
-pub fn add_services(routes: Routes, cluster: &Arc<Cluster>, holder: Holder) -> Routes {
+pub fn add_services(routes: Routes, cluster: &Arc<Cluster>, holder: Holder, queried: Arc<Queried>) -> Routes {
     routes.add_service(
-        ReaderServer::new(Service { cluster: cluster.clone(), holder })
+        ReaderServer::new(Service { cluster: cluster.clone(), holder, queried })
             .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES),
     )
 }
@@ -43,6 +46,7 @@ pub(crate) fn budget(settings: &Settings) -> Budget {
 struct Service {
     cluster: Arc<Cluster>,
     holder: Holder,
+    queried: Arc<Queried>,
 }
 
 #[tonic::async_trait]
@@ -83,7 +87,10 @@ impl Reader for Service {
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {
         reply(async {
-            let (content, stats, more) = self.scan(request.into_inner()).await?;
+            let (request, streams) = (request.into_inner(), Arc::new(Sketch::default()));
+            let tenant = TenantId::from_wire(&request.tenant)?;
+            let (content, stats, more) = self.scan(request, streams.clone()).await?;
+            self.queried.add(&tenant, &streams, self.cluster.host().now());
             let (content, size) = (Bytes::from(content), rpc::CHUNK_BYTES);
             let mut frames: Vec<_> = content
                 .chunks(size)
@@ -99,8 +106,9 @@ impl Reader for Service {
 }
 
 impl Service {
-    /// The encoded answer, what it cost, and whether more rows may follow.
-    async fn scan(&self, request: ReadRequest) -> Result<(Vec<u8>, ScanStats, bool)> {
+    /// The encoded answer, what it cost, and whether more rows may follow. The streams whose lines it reads go to
+    /// `streams`.
+    async fn scan(&self, request: ReadRequest, streams: Arc<Sketch>) -> Result<(Vec<u8>, ScanStats, bool)> {
         let (tenant, range) = (TenantId::from_wire(&request.tenant)?, TimeRange::from_wire(&request.range)?);
         let mut deletions = Vec::<Deletion>::from_wire(&request.deletions)?;
         let (pieces, reading) = match &self.holder {
@@ -124,7 +132,8 @@ impl Service {
                 .map(Deletion::erasure)
                 .chain(expired.into_iter().map(Ok))
                 .collect::<Result<_>>()?,
-            witness: None,
+            witness: (!matches!(request.question, Some(Question::Series(_))))
+                .then(|| Arc::new(move |labels: &Labels| streams.insert(labels)) as _),
         };
         let answer = self.answer(scan, request.question).await;
         let Some(reading) = reading else { return answer };

@@ -24,6 +24,7 @@ mod probes;
 mod push;
 mod request;
 mod row_format;
+mod statistics;
 mod upload;
 
 use std::net::IpAddr;
@@ -86,6 +87,7 @@ fn routes() -> Routes {
     Routes::new()
         .merge(access::routes())
         .merge(admin::routes())
+        .merge(statistics::routes())
         .merge(loki::reads())
         .merge(otlp::routes())
         .write("/loki/api/v1/push", post(push::loki))

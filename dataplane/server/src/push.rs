@@ -1,7 +1,7 @@
 //! Pushes: receive, unpack, decode, admit, write.
 //!
 //! A body that cannot be decoded stores nothing. One that can stores all its valid entries, and the answer comes after
-//! they are safe: 204, or 400 with the reasons if some were refused.
+//! they are safe: 204, or 400 with the reasons if some were refused. A replica that is not elected gets 202.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
-use logboom_member::{Admitted, Member, Written};
+use logboom_member::{Admitted, Intake, Stored};
 use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, Timestamp};
 
 use crate::access::Permit;
@@ -67,14 +67,16 @@ fn url_labels(params: &Params) -> Result<Labels> {
 }
 
 async fn answer(node: &Node, permit: Permit, headers: &HeaderMap, format: Format, upload: Upload) -> Reply<Response> {
-    let Stored { duplicate, refused } = Push::receive(node, permit, headers, format, upload).await?.store(node).await?;
-    let answer: Reply<_> = refused.map_or(Ok(StatusCode::NO_CONTENT), |reasons| Err(Error::invalid(reasons).into()));
+    let Stored { duplicate, standby, refused } =
+        Push::receive(node, permit, headers, format, upload).await?.store(node).await?;
+    let taken = if standby { StatusCode::ACCEPTED } else { StatusCode::NO_CONTENT };
+    let answer: Reply<_> = refused.map_or(Ok(taken), |reasons| Err(Error::invalid(reasons).into()));
     Ok((duplicate.then_some([("x-logboom-duplicate", "true")]), answer).into_response())
 }
 
 /// A push that has arrived, by whichever protocol.
 pub struct Push {
-    pub member: Arc<Member>,
+    pub intake: Arc<Intake>,
     pub permit: Permit,
     /// What its sender knows it by, as with `Idempotency-Key`.
     pub key: Option<BatchKey>,
@@ -84,16 +86,8 @@ pub struct Push {
     pub _memory: Reserved,
 }
 
-/// What became of a push whose valid entries are safe.
-pub struct Stored {
-    /// Whether an earlier try had stored them.
-    pub duplicate: bool,
-    /// Why the others were refused, if there are any.
-    pub refused: Option<String>,
-}
-
 impl Push {
-    /// Reads the body of a request.
+    /// Reads the body of a request, unless a limit refuses it unread.
     pub async fn receive(
         node: &Node,
         permit: Permit,
@@ -102,22 +96,31 @@ impl Push {
         upload: Upload,
     ) -> Result<Self> {
         let member = node.member()?;
-        let limits = &member.settings().limits;
         let encoding = Encoding::parse(header(headers, "content-encoding")?.unwrap_or_default())?;
         let key = header(headers, "idempotency-key")?.map(|name| permit.key(name.as_bytes()));
 
+        let intake = Arc::new(member.intake(permit.tenant.clone(), upload.declared_size())?);
+        let limits = intake.limits();
         let mut received = node.receiving.reservation(limits.max_push_memory);
-        let body = upload.receive(limits.max_body_size, &mut received).await?;
-        Ok(Self { member: member.clone(), permit, key, encoding, format, body, _memory: received })
+        let body =
+            upload.receive(limits.max_body_size, &mut received).await.inspect_err(|error| intake.give_up(error))?;
+        Ok(Self { intake, permit, key, encoding, format, body, _memory: received })
     }
 
     /// Decodes, admits and writes.
     pub async fn store(self, node: &Node) -> Result<Stored> {
-        let (member, push) = (self.member.clone(), Arc::new(self));
-        let limits = &member.settings().limits;
+        let intake = self.intake.clone();
+        let (key, admitted, mut memory) = self.decode(node).await.inspect_err(|error| intake.give_up(error))?;
+        memory.shrink_to(admitted.batch.as_ref().map_or(0, |batch| batch.bytes().len() * 2));
+        intake.store(key, admitted).await
+    }
+
+    async fn decode(self, node: &Node) -> Result<(Option<BatchKey>, Admitted, Reserved)> {
+        let push = Arc::new(self);
+        let limits = push.intake.limits();
         let max_size = limits.max_body_size.as_usize();
         let mut room = push.likely_size().min(max_size);
-        let (key, Admitted { batch, refused }, mut memory) = loop {
+        loop {
             let mut memory = node.decoding.reservation(limits.max_push_memory);
             memory.grow_to(room * MEMORY_PER_BYTE).await?;
             // The reservation goes with the work, which outlives this future if the client leaves.
@@ -126,21 +129,13 @@ impl Push {
             let inline = room.max(push.body.len()) <= INLINE_BYTES;
             let (outcome, memory) = if inline { admit() } else { node.host.compute(admit).await };
             match outcome? {
-                Unpacked::Whole((key, admitted)) => break (key, admitted, memory),
+                Unpacked::Whole((key, admitted)) => return Ok((key, admitted, memory)),
                 Unpacked::Needs(size) if size > max_size => {
                     return Err(too_large("the decompressed body", limits.max_body_size));
                 }
                 Unpacked::Needs(size) => room = size.max(room * 4).max(INLINE_BYTES).min(max_size),
             }
-        };
-        drop(push);
-
-        let mut duplicate = false;
-        if let Some(batch) = batch {
-            memory.shrink_to(batch.bytes().len() * 2);
-            duplicate = member.push(key, batch).await? == Written::Duplicate;
         }
-        Ok(Stored { duplicate, refused })
     }
 
     fn likely_size(&self) -> usize {
@@ -169,7 +164,7 @@ impl Push {
             _ => {}
         }
 
-        let mut admission = self.member.admission(self.permit.tenant.clone());
+        let mut admission = self.intake.admission();
         let (mut streams, mut stream, mut trespass) = (0, None::<Labels>, None);
         let mut sink = |labels: &Labels, timestamp, line: &[u8], metadata: &MetadataBuf| {
             if !stream.as_ref().is_some_and(|stream| stream.same_as(labels)) {
@@ -203,6 +198,11 @@ impl Push {
                 format!("the push has {streams} streams, and one may have {MAX_STREAMS}; send smaller batches");
             return Err(Error::new(Code::TooLarge, problem));
         }
-        Ok(Unpacked::Whole((key, admission.finish())))
+        let mut admitted = admission.finish();
+        // A confined writer has elections of its own, so that it cannot put another's replicas on standby.
+        for namespace in self.permit.namespaces.listed().into_iter().flatten() {
+            admitted.senders.iter_mut().for_each(|sender| sender.cluster.insert_str(0, &format!("{namespace}/")));
+        }
+        Ok(Unpacked::Whole((key, admitted)))
     }
 }

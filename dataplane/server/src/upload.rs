@@ -97,6 +97,11 @@ impl Upload {
         Self(body)
     }
 
+    /// The size that the request states, or 0.
+    pub fn declared_size(&self) -> u64 {
+        self.0.size_hint().lower()
+    }
+
     /// Reads the whole body, which `memory` then accounts for.
     pub async fn receive(mut self, max_size: ByteSize, memory: &mut Reserved) -> Result<Vec<u8>> {
         let declared = self.0.size_hint().exact();

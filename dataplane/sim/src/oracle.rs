@@ -34,15 +34,13 @@ impl From<&Row> for Entry {
 pub async fn push(world: &World, via: &str, tenant: &TenantId, key: &str, entries: &[Entry]) -> Result<(), Error> {
     let (key, tenant, entries) = (BatchKey::named(tenant, key.as_bytes()), tenant.clone(), entries.to_vec());
     let send = |member: std::sync::Arc<logboom_member::Member>| async move {
-        let mut admission = member.admission(tenant);
+        let intake = member.intake(tenant, 0)?;
+        let mut admission = intake.admission();
         for Entry { app, timestamp, line } in &entries {
             admission.push(&Labels::from_iter([("app", &**app)]), *timestamp, line, &MetadataBuf::default());
         }
-        let admitted = admission.finish();
-        if let Some(batch) = admitted.batch {
-            member.push(Some(key), batch).await?;
-        }
-        admitted.refused.map_or(Ok(()), |refused| Err(Error::invalid(refused)))
+        let stored = intake.store(Some(key), admission.finish()).await?;
+        stored.refused.map_or(Ok(()), |refused| Err(Error::invalid(refused)))
     };
     world.request(via, send).await
 }

@@ -69,6 +69,11 @@ impl Discovery {
         self.stream_level.extend(level::in_pairs(labels.iter()));
     }
 
+    /// The labels under which the current stream is stored.
+    pub fn labels(&self) -> &Labels {
+        &self.labels
+    }
+
     /// The labels and the metadata under which an entry of the current stream is stored.
     #[inline]
     pub fn complete<'a>(&'a mut self, line: &[u8], metadata: Metadata<'a>) -> (&'a Labels, Metadata<'a>) {

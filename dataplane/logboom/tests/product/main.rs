@@ -27,5 +27,6 @@ mod push;
 mod recording;
 mod reference;
 mod stream;
+mod tenants;
 mod terminal;
 mod tls;

@@ -41,6 +41,7 @@ pub(crate) struct RegexBudget {
     regexes: usize,
     compiled_bytes: usize,
     wide_classes: usize,
+    pub(crate) longest_pattern: usize,
 }
 
 impl RegexBudget {
@@ -48,6 +49,7 @@ impl RegexBudget {
         if pattern.len() > MAX_PATTERN_BYTES {
             return Err(format!("the regex is longer than {MAX_PATTERN_BYTES} bytes"));
         }
+        self.longest_pattern = self.longest_pattern.max(pattern.len());
         let invalid = |problem: &dyn std::fmt::Display| format!("invalid regex: {problem}");
         let translation = re2::translate(pattern).map_err(|problem| invalid(&problem))?;
         self.wide_classes += translation.wide_classes;

@@ -83,6 +83,10 @@ impl<'a> Parser<'a> {
         if is_log { self.log_query().map(Query::Log) } else { self.metric_query().map(Query::Metric) }
     }
 
+    pub(crate) fn longest_regex(&mut self) -> Parsed<usize> {
+        self.query().map(|_| self.regexes.longest_pattern)
+    }
+
     fn nested<T>(&mut self, rule: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<T> {
         if self.depth == MAX_DEPTH {
             return Err(self.error_at(self.at, format!("the query nests more than {MAX_DEPTH} levels deep")));

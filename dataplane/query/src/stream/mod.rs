@@ -137,23 +137,22 @@ impl Streams {
         if resumed.as_ref().is_some_and(|cursor| !cursor.is_of(&scope.tenant)) {
             return Err(Error::invalid("the cursor belongs to another tenant"));
         }
+        let history = since.map(|since| (query.selector(), TimeRange::new(since, Timestamp::MAX)));
+        self.querier.check(&scope, &query, history)?;
         Stream::open(self.seat(scope)?, query, resumed, since, window).await
     }
 
     fn seat(self: &Arc<Self>, Scope { tenant, namespaces, partial: _ }: Scope) -> Result<Arc<Seat>> {
-        let limits = self.querier.cluster.settings().limits.clone();
+        let policy = self.querier.cluster.policy(&tenant);
+        let (limits, busy) = (&policy.limits, |problem: String| Err(policy.with_contact(Error::busy(problem))));
         let mut audiences = self.audiences.lock();
         if self.open.get() >= limits.max_open_streams.into() {
-            return Err(Error::busy(format!(
-                "this member has {} streams open (limits.maxOpenStreams)",
-                self.open.get()
-            )));
+            return busy(format!("this member has {} streams open (limits.maxOpenStreams)", self.open.get()));
         }
         let own = audiences.get(&tenant).map_or(0, |(count, _)| *count);
         if own >= limits.max_open_streams_per_tenant {
-            return Err(Error::busy(format!(
-                "tenant {tenant} has {own} streams open on this member (limits.maxOpenStreamsPerTenant)"
-            )));
+            let setting = policy.setting("maxOpenStreamsPerTenant");
+            return busy(format!("tenant {tenant} has {own} streams open on this member ({setting})"));
         }
         let (count, audience) = audiences.entry(tenant.clone()).or_default();
         *count += 1;

@@ -19,6 +19,7 @@ use super::cursor::{Cursor, History};
 use super::feeds::Feeds;
 use super::window::{Release, Window};
 use super::{Census, Event, Seat};
+use crate::slots::Quota;
 use crate::token::{self, Kind};
 use crate::{Scope, confine};
 
@@ -305,7 +306,9 @@ impl Stream {
                 &seat.streams.querier,
                 Scope { tenant: seat.tenant.clone(), namespaces: seat.namespaces.clone(), partial: false },
             );
-            let _slot = seat.streams.reading.take(MAX_PAGES_AT_ONCE).await;
+            // Each open stream waits for at most one page, so the queue is as bounded as they are.
+            let quota = Quota { total: MAX_PAGES_AT_ONCE, own: u32::MAX, waiting: u32::MAX };
+            let _slot = seat.streams.reading.join(&seat.tenant, quota).expect("the queue has no limit").start().await;
             let paging = Paging { direction: Direction::Forward, after, limit: usize::MAX, max_bytes: PAGE_BYTES };
             let page = querier.page(&scope, &query, TimeRange::new(since, Timestamp::MAX), &batches, paging);
             let page = tokio::time::timeout(querier.cluster.settings().limits.query_timeout.0, page).await;

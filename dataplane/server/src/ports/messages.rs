@@ -89,10 +89,8 @@ impl Service {
             let read = self.read(&mut socket, &mut unread).await;
             // A message that a closing port or a failure has cut is not stored as if it were whole.
             let ended = matches!(read, Ok(Some(0)));
-            let settings = self.member.settings();
-            let own = settings.tenants.get(&self.tenant.to_string()).and_then(|own| own.max_line_size);
-            let max_bytes = own.unwrap_or(settings.limits.max_line_size).as_usize();
-            let max_push = settings.limits.max_body_size.as_usize();
+            let limits = &self.member.policy(&self.tenant).limits;
+            let (max_bytes, max_push) = (limits.max_line_size.as_usize(), limits.max_body_size.as_usize());
             let mut pushes = Vec::<(Vec<u8>, Vec<usize>)>::new();
             let used = framer.split(&unread.bytes, max_bytes, ended, |message| match pushes.last_mut() {
                 Some((body, lengths)) if body.len() + lengths.len() + message.len() < BUFFER_BYTES.min(max_push) => {
@@ -156,9 +154,9 @@ impl Service {
         let host = &self.node.host;
         let key = BatchKey((u128::from(host.random()) << 64 | u128::from(host.random())).to_le_bytes());
         let mut retrier = host.retrier(&self.member.settings().retry, "store a sender's messages");
-        loop {
+        let store = async || {
             let push = Push {
-                member: self.member.clone(),
+                intake: Arc::new(self.member.intake(self.tenant.clone(), body.len() as u64)?.relayed()),
                 permit: Permit::unchecked(self.tenant.clone()),
                 key: Some(key),
                 encoding: Encoding::Identity,
@@ -166,7 +164,10 @@ impl Service {
                 body: body.clone(),
                 _memory: self.reservation(),
             };
-            match push.store(&self.node).await {
+            push.store(&self.node).await
+        };
+        loop {
+            match store().await {
                 Ok(stored) => return Ok(stored.refused),
                 Err(error) if error.code.is_retryable() => retrier.wait(error).await?,
                 Err(error) => return Ok(Some(error.message)),

@@ -10,3 +10,4 @@ mod seeds;
 mod space;
 mod stage;
 mod streams;
+mod tenants;
