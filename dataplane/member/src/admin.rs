@@ -9,7 +9,9 @@ use logboom_cluster::proto::{self, Empty, HeartbeatRequest, Order, Pulse};
 use logboom_cluster::rpc::{Reply, reply};
 use logboom_cluster::{Cluster, Peer};
 use logboom_model::topology::{Role, State};
-use logboom_model::{Code, Error, Result};
+use logboom_model::{Code, Error, Result, TenantId, TimeRange};
+use logboom_store::ErasureId;
+use logboom_store::deletion::{self, Deletion};
 use tokio_util::sync::CancellationToken;
 use tonic::Request;
 use tonic::service::Routes;
@@ -52,6 +54,21 @@ impl Member {
         let order = Order { kind: Some(kind) };
         let done = peer?.call(ORDER_DEADLINE, |link| async move { link.membership().administer(order).await }).await;
         done.map(drop).map_err(|error| error.context(name))
+    }
+
+    /// Deletes the lines that a log query returns in `range`. Once this returns, no answer has them.
+    pub async fn delete(&self, tenant: TenantId, query: &str, range: TimeRange) -> Result<Deletion> {
+        deletion::request(self.cluster(), tenant, query, range).await
+    }
+
+    /// A tenant's requests that are not cancelled, oldest first.
+    pub async fn deletions(&self, tenant: &TenantId) -> Result<Vec<Deletion>> {
+        deletion::list(self.cluster(), tenant).await
+    }
+
+    /// Takes a request back, within `deletion.cancelPeriod`. All of its lines are then shown again.
+    pub async fn cancel_deletion(&self, tenant: &TenantId, id: ErasureId) -> Result<()> {
+        deletion::cancel(self.cluster(), tenant, id).await
     }
 }
 

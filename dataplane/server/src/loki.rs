@@ -1,6 +1,7 @@
-//! Loki's read routes, in the shapes that Grafana, Logs Drilldown and `logcli` depend on.
+//! Loki's routes that read and delete, in the shapes that Grafana, Logs Drilldown and `logcli` depend on.
 
 mod about;
+mod delete;
 mod detected;
 mod encode;
 mod index;
@@ -45,6 +46,7 @@ pub fn reads() -> Routes {
         .read("/loki/api/v1/drilldown-limits", get(about::limits))
         .read("/loki/api/v1/status/buildinfo", get(about::build))
         .read("/loki/api/v1/tail", get(tail::open))
+        .merge(delete::routes())
 }
 
 /// The request's time range, which ends now unless it says otherwise.

@@ -1,4 +1,4 @@
-//! The clients of a run: writers that retry through any member, readers, and streams that reconnect and stall.
+//! The clients of a run: writers that retry through any member, readers, a deleter, and streams that reconnect and stall.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use logboom_logql::{Grid, LogQuery, Query};
 use logboom_member::{Event, Scope, Start, Stream};
-use logboom_model::{Direction, Error, TenantId, Timestamp};
+use logboom_model::{Direction, Error, TenantId, TimeRange, Timestamp};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -105,6 +105,22 @@ impl Clients {
         entries
     }
 
+    /// Now and then deletes a push that was acknowledged.
+    pub async fn delete(&self) -> Result<()> {
+        while !self.stopping.load(Ordering::Relaxed) {
+            let number = self.world.below(self.oracle.lock().next_number() as u64 + 1) as usize;
+            // Longer than clocks differ: a member that has never heard a push's writer cannot know that its clock is ahead.
+            tokio::time::sleep(Duration::from_secs(2)).await;
+            let Some(tenant) = self.oracle.lock().doom(number) else { continue };
+            let (via, query) = (self.any_member(), format!(r#"{{app=~".+"}} |~ "^{number}[.]""#));
+            match self.world.request(&via, |it| async move { it.delete(tenant, &query, TimeRange::ALL).await }).await {
+                Ok(_) => self.oracle.lock().acknowledge_deletion(number),
+                Err(error) => ensure!(error.code.is_retryable(), "a deletion was refused: {error}"),
+            }
+        }
+        Ok(())
+    }
+
     pub async fn read(&self) -> Result<()> {
         while !self.stopping.load(Ordering::Relaxed) {
             let filter = self.world.pick(&FILTERS).expect("there are filters");
@@ -132,6 +148,7 @@ impl Clients {
             tenant,
             matches: &|_| true,
             due: (0, if missing.is_empty() { asked } else { 0 }),
+            deleted_before: if missing.is_empty() { asked } else { 0 },
         };
         let missing = if self.world.below(3) == 0 {
             let Query::Metric(count) = logboom_logql::parse(&format!("sum(count_over_time({query} [9d]))"))? else {
@@ -183,7 +200,8 @@ impl Clients {
         let (mut rows, mut owed_from, mut open, mut quiet_since) = (Vec::new(), 0, None::<(String, Stream)>, None);
         loop {
             if self.quiet.load(Ordering::Relaxed) {
-                let subject = Subject { tenant: &tenant, matches: &matches, due: (owed_from, u64::MAX) };
+                let subject =
+                    Subject { tenant: &tenant, matches: &matches, due: (owed_from, u64::MAX), deleted_before: 0 };
                 match self.oracle.lock().check_rows(&subject, &rows) {
                     Ok(()) => return Ok(()),
                     Err(error) if quiet_since.get_or_insert_with(Instant::now).elapsed() > Duration::from_secs(90) => {

@@ -6,9 +6,10 @@
 //! The faults: a process is killed or loses power, at any disk operation or message; unsynced writes are lost or torn;
 //! a disk fills, flips a bit or is wiped; messages are delayed, lost, or delivered after their sender gave up; links
 //! are cut in one or both directions; clocks differ; members join, drain and leave, the replication factor changes,
-//! and each member hears of that at another time.
+//! and each member hears of that at another time; the bucket goes away at any request, or garbles what it is sent.
 
 mod clients;
+mod copies;
 mod lazy_disk;
 mod nemesis;
 mod network;

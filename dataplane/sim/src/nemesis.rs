@@ -33,9 +33,12 @@ enum Fault {
     ReadOnly,
     Flush,
     ChangeFactor,
+    /// At one of its next requests.
+    BucketAway,
+    GarbleUploads,
 }
 
-const FAULTS: [(Fault, u64); 14] = [
+const FAULTS: [(Fault, u64); 16] = [
     (Fault::Crash, 3),
     (Fault::CrashAtDiskStep, 6),
     (Fault::CrashAtMessage, 5),
@@ -50,6 +53,8 @@ const FAULTS: [(Fault, u64); 14] = [
     (Fault::ReadOnly, 1),
     (Fault::Flush, 1),
     (Fault::ChangeFactor, 1),
+    (Fault::BucketAway, 4),
+    (Fault::GarbleUploads, 1),
 ];
 
 const MAX_MEMBERS_OF_A_TIER: usize = 6;
@@ -173,7 +178,17 @@ impl Nemesis {
                 tokio::time::sleep(Duration::from_secs(2)).await;
                 return Ok(());
             }
-            Fault::Wipe | Fault::FlipBit | Fault::Join | Fault::Drain | Fault::ReadOnly | Fault::ChangeFactor => {
+            // These two last until their victim, or any other, is let off.
+            Fault::BucketAway if world.has_bucket() => world.bucket.fail_after(world.below(20) as u32),
+            Fault::GarbleUploads if world.has_bucket() => world.bucket.garble_writes(),
+            Fault::Wipe
+            | Fault::FlipBit
+            | Fault::Join
+            | Fault::Drain
+            | Fault::ReadOnly
+            | Fault::ChangeFactor
+            | Fault::BucketAway
+            | Fault::GarbleUploads => {
                 return Ok(());
             }
         }
@@ -194,6 +209,7 @@ impl Nemesis {
         for name in due {
             tracing::warn!(name, "healing");
             world.network.mend(Some(&name));
+            world.bucket.mend();
             world.disk(&name).leave_free(1 << 40);
             match world.life(&name) {
                 Some(life) => {

@@ -81,6 +81,22 @@ struct Push {
     /// When it was acknowledged, by the oracle's own count of events.
     acknowledged: Option<u64>,
     began: u64,
+    fate: Fate,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Kept,
+    /// Its deletion was asked for, and may or may not take effect.
+    Doomed,
+    /// With when that was acknowledged.
+    Deleted(u64),
+}
+
+impl Push {
+    fn is_owed(&self) -> bool {
+        self.acknowledged.is_some() && self.fate == Fate::Kept
+    }
 }
 
 /// Which entries an answer is about.
@@ -89,6 +105,8 @@ pub(crate) struct Subject<'a> {
     pub matches: &'a dyn Fn(&Entry) -> bool,
     /// It must have every push that began at or after the first moment and was acknowledged before the second.
     pub due: (u64, u64),
+    /// It must have nothing whose deletion was acknowledged before this moment.
+    pub deleted_before: u64,
 }
 
 /// Every push of a run. No two pushes have an entry in common, but one push may repeat an entry.
@@ -111,7 +129,7 @@ impl Oracle {
 
     pub fn begin(&mut self, tenant: TenantId, entries: Vec<Entry>) {
         let began = self.tick();
-        self.pushes.push(Push { tenant, entries, acknowledged: None, began });
+        self.pushes.push(Push { tenant, entries, acknowledged: None, began, fate: Fate::Kept });
     }
 
     pub fn acknowledge(&mut self, number: usize) {
@@ -119,15 +137,35 @@ impl Oracle {
         self.pushes[number].acknowledged.get_or_insert(now);
     }
 
+    /// Notes that a push is about to be deleted, and returns its tenant, unless it is not acknowledged or not kept.
+    pub fn doom(&mut self, number: usize) -> Option<TenantId> {
+        let push = self.pushes.get_mut(number).filter(|push| push.is_owed())?;
+        push.fate = Fate::Doomed;
+        Some(push.tenant.clone())
+    }
+
+    pub fn acknowledge_deletion(&mut self, number: usize) {
+        self.pushes[number].fate = Fate::Deleted(self.tick());
+    }
+
+    /// What was acknowledged, and is to be kept.
     pub fn acknowledged(&self) -> impl Iterator<Item = &Entry> {
-        self.pushes.iter().filter(|push| push.acknowledged.is_some()).flat_map(|push| &push.entries)
+        self.pushes.iter().filter(|push| push.is_owed()).flat_map(|push| &push.entries)
+    }
+
+    pub fn deleted(&self) -> impl Iterator<Item = &Entry> {
+        self.pushes.iter().filter(|push| matches!(push.fate, Fate::Deleted(_))).flat_map(|push| &push.entries)
     }
 
     /// Each entry that may be in an answer, with how often it must be and how often it may.
     fn bounds(&self, subject: &Subject<'_>) -> BTreeMap<&Entry, (usize, usize)> {
         let mut bounds = BTreeMap::<_, (usize, usize)>::new();
         for push in self.pushes.iter().filter(|push| push.tenant == *subject.tenant) {
-            let is_due = push.began >= subject.due.0 && push.acknowledged.is_some_and(|at| at < subject.due.1);
+            if matches!(push.fate, Fate::Deleted(at) if at < subject.deleted_before) {
+                continue;
+            }
+            let is_due =
+                push.is_owed() && push.began >= subject.due.0 && push.acknowledged.is_some_and(|at| at < subject.due.1);
             for entry in push.entries.iter().filter(|entry| (subject.matches)(entry)) {
                 let (least, most) = bounds.entry(entry).or_default();
                 (*least, *most) = (*least + usize::from(is_due), *most + 1);
@@ -142,7 +180,7 @@ impl Oracle {
         let (bounds, mut counts) = (self.bounds(subject), BTreeMap::<_, usize>::new());
         rows.iter().for_each(|entry| *counts.entry(entry).or_default() += 1);
         if let Some(stranger) = counts.keys().find(|entry| !bounds.contains_key(*entry)) {
-            bail!("INVENTED: {} was never sent, or does not match", describe(stranger));
+            bail!("INVENTED: {} was never sent, does not match, or was deleted", describe(stranger));
         }
         for (entry, (least, most)) in bounds {
             let count = counts.get(entry).copied().unwrap_or(0);

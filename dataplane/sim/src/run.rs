@@ -6,7 +6,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use futures::future::{try_join, try_join_all, try_join3};
+use futures::future::{try_join, try_join_all, try_join4};
 use logboom_member::Command;
 use logboom_model::topology::Role;
 use logboom_model::{ByteSize, Period, Settings};
@@ -97,6 +97,12 @@ fn settings(random: &mut fastrand::Rng) -> Settings {
     settings.store.replace_after = Period::secs(random.u64(2..30));
     settings.store.scrub_interval = Period::secs(8);
     settings.retry.max = Period::secs(1);
+    settings.deletion.cancel_period = Period::secs(random.u64(..6));
+    if random.bool() {
+        settings.object_storage.url = Some("s3://logs".into());
+        settings.object_storage.ship_after = Period::secs(random.u64(..5));
+        settings.object_storage.local_retention = Period::secs([0, 3, 3600][random.usize(..3)]);
+    }
     settings
 }
 
@@ -107,7 +113,7 @@ async fn suffer_and_recover(clients: &Clients, nemesis: &mut Nemesis, time: Dura
         clients.stopping.store(true, Ordering::Relaxed);
         Ok(())
     };
-    try_join3(faults, try_join_all((0..3).map(|_| clients.write())), clients.read()).await?;
+    try_join4(faults, try_join_all((0..3).map(|_| clients.write())), clients.read(), clients.delete()).await?;
 
     world.until_whole().await?;
     world.until_true("a push is acknowledged", async || clients.write_one().await).await?;
@@ -120,7 +126,8 @@ async fn suffer_and_recover(clients: &Clients, nemesis: &mut Nemesis, time: Dura
     Ok(())
 }
 
-/// The ingesters are empty, and each acknowledged line is on the disks of exactly as many stores as the factor says.
+/// The ingesters are empty, and each acknowledged line is on the disks of exactly as many stores as the factor says,
+/// itself or as a stub. A deleted one is on none, and in no object.
 async fn settled(world: &Arc<World>, clients: &Clients) -> Result<()> {
     world.request(&world.names(None)[0], |member| async move { member.admin(None, Command::Flush).await }).await?;
     let (copies, factor) = (world.copies()?, world.topology().factor().copies());
@@ -128,6 +135,14 @@ async fn settled(world: &Arc<World>, clients: &Clients) -> Result<()> {
         let stores = copies.get(&entry.line).cloned().unwrap_or_default();
         let verdict = if stores.is_empty() { "LOST" } else { "MISPLACED" };
         ensure!(stores.len() == factor, "{verdict}: {:.40} is on {stores:?}", String::from_utf8_lossy(&entry.line));
+    }
+    let shipped = world.shipped_lines()?;
+    for line in clients.oracle.lock().deleted().map(|entry| &entry.line) {
+        ensure!(
+            !copies.contains_key(line) && !shipped.contains(line),
+            "UNDELETED: {:.40}",
+            String::from_utf8_lossy(line)
+        );
     }
     for name in world.names(Some(Role::Ingester)) {
         ensure!(world.report(&name).await?.held_bytes == 0, "{name} still holds batches");

@@ -1,12 +1,13 @@
 //! A simulated cluster, and everything that can be done to it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use logboom_bucket::{Connector, MemoryBucket};
 use logboom_host::{Disk, Host, MemoryDisk};
-use logboom_member::{Member, Membership, offline};
+use logboom_member::{Member, Membership};
 use logboom_model::status::{Phase, Report};
 use logboom_model::topology::{self, Role, State};
 use logboom_model::{Error, Settings, Timestamp, Topology};
@@ -60,6 +61,8 @@ struct Machine {
 
 /// A simulated cluster.
 pub struct World {
+    /// What the members get, whichever bucket their settings name.
+    pub bucket: MemoryBucket,
     pub(crate) network: Arc<Network>,
     random: Mutex<fastrand::Rng>,
     began: Instant,
@@ -74,6 +77,7 @@ impl World {
     pub async fn start(seed: u64, shape: Shape, settings: Settings, sabotage: Option<Sabotage>) -> Result<Arc<Self>> {
         let mut random = fastrand::Rng::with_seed(seed);
         let world = Arc::new(Self {
+            bucket: MemoryBucket::default(),
             network: Network::new(random.u64(..)),
             random: Mutex::new(random),
             began: Instant::now(),
@@ -170,6 +174,11 @@ impl World {
         self.crash(name, Crash::Wipe);
     }
 
+    /// Whether the members use the bucket.
+    pub fn has_bucket(&self) -> bool {
+        self.settings.lock().object_storage.url.is_some()
+    }
+
     /// Changes every member's settings.
     pub fn edit_settings(&self, edit: impl FnOnce(&mut Settings)) {
         edit(&mut self.settings.lock());
@@ -195,7 +204,9 @@ impl World {
             (life.host.clone(), self.network.transport(&life), self.settings.lock().clone());
         let membership = Membership { host, disk, transport, name: name.into(), topology: self.topology(), settings };
         let mut registry = Registry::default();
-        let started = Member::start(membership, &mut registry)
+        let bucket = self.bucket.clone();
+        let buckets: Connector = Arc::new(move |_| Ok(Arc::new(bucket.clone())));
+        let started = Member::start_with(membership, buckets, &mut registry)
             .instrument(tracing::error_span!(parent: None, "member", name))
             .await;
         if life.is_alive() {
@@ -333,22 +344,6 @@ impl World {
             status.members.iter().find(|member| !is_whole(&member.report)).map_or(Ok(()), |member| bail!("{member:?}"))
         };
         self.until("all members are whole", whole).await
-    }
-
-    /// For each line, the stores that have it, read from their disks. Fails if any file is damaged.
-    pub fn copies(&self) -> Result<BTreeMap<Vec<u8>, BTreeSet<String>>> {
-        let mut copies = BTreeMap::<_, BTreeSet<_>>::new();
-        for store in self.names(Some(Role::Store)) {
-            for file in self.files(&store, ".seg") {
-                let note = |record: offline::Record<'_>| {
-                    copies.entry(record.line.to_vec()).or_default().insert(store.clone());
-                    Ok(())
-                };
-                let damage = offline::inspect(&self.disk(&store), &file, note)?.damage;
-                ensure!(damage.is_empty(), "{store}'s {file} is damaged: {damage:?}");
-            }
-        }
-        Ok(copies)
     }
 
     /// Ends every process, so that nothing keeps the world alive.

@@ -27,7 +27,7 @@ const QUIET_FOR: Duration = Duration::from_secs(60);
 /// Bounds a round, so that retention and repair get their turn.
 const MERGES_PER_PARTITION: usize = 8;
 
-/// While some store is short of room, lines wait no longer than this to be shipped.
+/// While some store would be short of room even without its shipped copies, lines wait no longer than this to be shipped.
 const HURRIED_SHIP_AFTER: Duration = Duration::from_secs(30);
 
 impl Store {
@@ -51,7 +51,10 @@ impl Store {
     fn ship_after(&self) -> Option<Duration> {
         let settings = self.cluster.settings();
         let is_short = self.cluster.tier(Role::Store).iter().filter_map(|peer| peer.pulse()).any(|pulse| {
-            plan::headroom(&settings, pulse.held_bytes, Space { free: pulse.disk_free, total: pulse.disk_total }) < 0
+            let headroom =
+                plan::headroom(&settings, pulse.held_bytes, Space { free: pulse.disk_free, total: pulse.disk_total });
+            let droppable = pulse.held_bytes.saturating_sub(pulse.bucket.as_ref().map_or(0, |it| it.unshipped_bytes));
+            headroom.saturating_add_unsigned(droppable) < 0
         });
         let wait = settings.object_storage.ship_after.0;
         self.archive_writes().then_some(if is_short { wait.min(HURRIED_SHIP_AFTER) } else { wait })

@@ -82,7 +82,7 @@ impl Repair {
         raised = raised.filter(|_| all_safe);
         let mut pass = Pass { duties: Duties::default(), is_busy: barrier, outcome: Ok(()) };
         let (mut progress, mut fetches, mut stubs) = (Progress::default(), Vec::new(), Vec::new());
-        let (cold_before, mut headroom) = (store.cold_before(), store.headroom());
+        let (unwelcome_before, mut headroom) = (store.unwelcome_before(), store.headroom());
         for partition in partitions {
             let replicas = Replicas::new(
                 partition,
@@ -115,7 +115,7 @@ impl Repair {
                 leads &= improvements.is_empty();
                 let mut conveniences = replicas.conveniences(&mine);
                 conveniences.retain(|file| {
-                    let fits = plan::expiry(file) > cold_before && headroom > file.size as i64;
+                    let fits = plan::expiry(file) > unwelcome_before && headroom > file.size as i64;
                     headroom -= if fits { file.size as i64 } else { 0 };
                     fits
                 });

@@ -3,6 +3,8 @@
 #![cfg(test)]
 
 mod availability;
+mod bucket;
+mod deletion;
 mod lifecycle;
 mod repair;
 mod retries;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use logboom_member::{Answer, Command, Scope};
-use logboom_model::{Direction, Error, Settings, TenantId, Timestamp};
+use logboom_logql::LogQuery;
+use logboom_member::{Answer, Command, Paging, Scope};
+use logboom_model::{Direction, Error, Settings, TenantId, TimeRange, Timestamp};
 use logboom_sim::{Entry, Shape, World, export, push, simulate};
 
 pub const ALL: &str = r#"{app=~".+"}"#;
@@ -55,8 +56,16 @@ pub fn noise(seed: u64, bytes: usize) -> String {
 
 impl Stage {
     pub async fn write_at(&self, via: &str, timestamp: Timestamp, line: &str) -> Result<(), Error> {
+        self.write_entry(via, entry(timestamp, line)).await
+    }
+
+    pub async fn write_stream(&self, app: &str, timestamp: Timestamp, line: &str) -> Result<(), Error> {
+        self.write_entry("i0", Entry { app: app.into(), ..entry(timestamp, line) }).await
+    }
+
+    async fn write_entry(&self, via: &str, entry: Entry) -> Result<(), Error> {
         let key = self.keys.replace(self.keys.get() + 1).to_string();
-        push(self, via, &TenantId::default(), &key, &[entry(timestamp, line)]).await
+        push(self, via, &TenantId::default(), &key, &[entry]).await
     }
 
     pub async fn write(&self, via: &str, line: &str) -> Result<(), Error> {
@@ -85,6 +94,13 @@ impl Stage {
 
     pub async fn lines(&self, via: &str) -> Result<Vec<String>, Error> {
         Ok(self.answer(via, false).await?.value)
+    }
+
+    pub async fn lines_since(&self, via: &str, since: Timestamp) -> Result<Vec<String>, Error> {
+        let (query, range) = (LogQuery::parse(ALL)?, TimeRange::new(since, Timestamp::MAX));
+        let paging = Paging { range, direction: Direction::Forward, limit: usize::MAX, after: None };
+        let page = self.request(via, |it| async move { it.querier().logs(&Scope::default(), &query, paging).await });
+        Ok(page.await?.value.rows.iter().map(|row| String::from_utf8_lossy(&row.line).into()).collect())
     }
 
     pub async fn admin(&self, via: &str, node: Option<&'static str>, command: Command) -> Result<(), Error> {

@@ -11,10 +11,14 @@ use logboom_segment::Segment;
 use crate::{Store, plan};
 
 impl Store {
-    /// Shipped segments that end by this moment are not kept on this store's disk.
-    pub(crate) fn cold_before(&self) -> Timestamp {
-        let by_age = self.host().now() - self.cluster.settings().object_storage.local_retention.0;
-        by_age.max(self.archive.state.lock().crowded_out_before)
+    /// Shipped segments that end by this moment are past `objectStorage.localRetention`.
+    fn cold_before(&self) -> Timestamp {
+        self.host().now() - self.cluster.settings().object_storage.local_retention.0
+    }
+
+    /// Those that end by this moment are not worth fetching from another store: they would be dropped again.
+    pub(crate) fn unwelcome_before(&self) -> Timestamp {
+        self.cold_before().max(self.archive.state.lock().crowded_out_before)
     }
 
     /// How many more bytes of shipped segments this store has room for.
@@ -33,7 +37,8 @@ impl Store {
             if (is_due || headroom < 0) && self.drop_copy(&segment).await? {
                 headroom = headroom.saturating_add_unsigned(segment.summary().size);
                 if !is_due {
-                    self.archive.state.lock().crowded_out_before = end;
+                    let mut state = self.archive.state.lock();
+                    state.crowded_out_before = end.max(state.crowded_out_before);
                 }
             }
         }
