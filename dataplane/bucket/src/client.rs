@@ -58,7 +58,7 @@ impl Client {
                 () = self.host.halted() => Err(Error::unavailable("this member is shutting down")),
                 answer = request => answer.map_err(describe),
                 () = tokio::time::sleep(deadline) => {
-                    Err(Error::unavailable(format!("no answer within {} (objectStorage.timeout)", Period(deadline))))
+                    Err(Error::new(Code::Timeout, format!("no answer within {} (objectStorage.timeout)", Period(deadline))))
                 }
             }
         })
@@ -167,7 +167,7 @@ mod tests {
                 host.halt();
             }
             let error = reading.await.unwrap().unwrap_err();
-            assert!(error.code == Code::Unavailable && error.message.contains(want), "{error}");
+            assert!(error.code.is_retryable() && error.message.contains(want), "{error}");
         }
     }
 

@@ -20,8 +20,8 @@ pub use memory::MemoryBucket;
 
 /// Named objects. Calls block, so they belong in [`logboom_host::Host::io`].
 ///
-/// A missing object is `NotFound`, one that is too short is `Damaged`, and whatever else the service does wrong is
-/// `Unavailable`. A write or a removal that fails may have happened all the same.
+/// A missing object is `NotFound`, one that is too short is `Damaged`, silence is `Timeout`, and whatever else the
+/// service does wrong is `Unavailable`. A write or a removal that fails may have happened all the same.
 pub trait Bucket: Send + Sync {
     /// The names and sizes of all objects under `folder`, at any depth and in any order.
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>>;

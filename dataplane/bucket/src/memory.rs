@@ -1,6 +1,6 @@
 //! A bucket in memory, which fails when it is told to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,6 +21,8 @@ struct State {
     /// How many more calls are answered, if not all.
     fuse: Option<u32>,
     garbles_writes: bool,
+    /// Objects that are listed, and cannot be read.
+    locked: BTreeSet<String>,
 }
 
 impl MemoryBucket {
@@ -39,10 +41,15 @@ impl MemoryBucket {
         self.0.lock().garbles_writes = true;
     }
 
+    /// Refuses to read one object, as if it were archived.
+    pub fn lock(&self, name: &str) {
+        self.0.lock().locked.insert(name.into());
+    }
+
     /// Ends all faults.
     pub fn mend(&self) {
         let mut state = self.0.lock();
-        (state.fuse, state.garbles_writes) = (None, false);
+        (state.fuse, state.garbles_writes, state.locked) = Default::default();
     }
 
     /// The objects, to look at or to tamper with.
@@ -78,6 +85,9 @@ impl Bucket for MemoryBucket {
 
     fn read(&self, name: &str, range: Range<u64>) -> Result<Bytes> {
         let content = self.get(name)?;
+        if self.0.lock().locked.contains(name) {
+            return Err(Error::unavailable(format!("{name} is locked")));
+        }
         let found = content.get(range.start as usize..range.end as usize).map(|found| content.slice_ref(found));
         found.ok_or_else(|| Error::new(Code::Damaged, format!("{name} is too short")))
     }

@@ -31,12 +31,14 @@ pub(crate) struct Shelf {
     pub last_added: Instant,
     /// This store means to delete them, so no other may count on this copy.
     pub leaving: bool,
+    /// The bucket did not confirm that it has them, so the others must take the segments, and not only stubs.
+    pub doubts_bucket: bool,
 }
 
 impl Shelf {
     fn new() -> Self {
         let (segments, stubs, sealed, cleared) = Default::default();
-        Self { segments, stubs, sealed, cleared, last_added: Instant::now(), leaving: false }
+        Self { segments, stubs, sealed, cleared, last_added: Instant::now(), leaving: false, doubts_bucket: false }
     }
 
     pub fn intact(&self) -> impl Iterator<Item = &Arc<Segment>> {
@@ -167,6 +169,10 @@ impl Catalog {
         {
             shelf.cleared.insert(*id, cleared);
         }
+    }
+
+    pub fn doubt_bucket(&mut self, partition: &Partition, doubts: bool) {
+        self.0.entry(partition.clone()).and_modify(|shelf| shelf.doubts_bucket = doubts);
     }
 
     pub fn set_leaving(&mut self, partition: &Partition, leaving: bool) {

@@ -121,10 +121,11 @@ impl Orders {
 }
 
 impl Store {
-    pub(crate) fn orders(&self, tenant: &TenantId) -> Orders {
+    /// With retention reckoned from `now`.
+    pub(crate) fn orders(&self, tenant: &TenantId, now: Timestamp) -> Orders {
         let ledger = self.ledger.get();
         let requested = ledger.of(tenant).filter(|request| request.steps.has(Steps::ERASING));
-        let expired = expired_streams(&self.cluster, tenant, self.agreed_now()).into_iter().map(|rule| {
+        let expired = expired_streams(&self.cluster, tenant, now).into_iter().map(|rule| {
             let streams = rule.except.iter().fold(rule.query.to_string(), |text, spared| format!("{text} {spared}"));
             (ErasureId(xxhash_rust::xxh3::xxh3_64(streams.as_bytes())), Order::Expired(rule))
         });
@@ -139,7 +140,10 @@ impl Store {
             !subjects.any(|subject| subject.awaits(request))
         });
         let sweeps = self.has_bucket() && self.cluster.state() != State::Draining;
-        is_clean && (!sweeps || self.archive.is_swept(&request.tenant, request.range))
+        // Objects that are past this cluster's retention have no stubs, so their lines go only if the objects do.
+        let is_swept = self.archive.is_swept(&request.tenant, request.range)
+            && (self.applies_retention() || !self.archive_writes());
+        is_clean && (!sweeps || is_swept)
     }
 
     /// Erases from this store's segments, and returns whether more is to be done at once.
@@ -150,7 +154,7 @@ impl Store {
         for partitions in
             partitions.chunk_by(|a, b| a.tenant == b.tenant).filter(|_| self.cluster.state() != State::Draining)
         {
-            let orders = self.orders(&partitions[0].tenant);
+            let orders = self.orders(&partitions[0].tenant, self.agreed_now());
             for partition in partitions.iter().filter(|_| !orders.0.is_empty()) {
                 let segments =
                     self.catalog.lock().shelf(partition).map(|shelf| shelf.intact().cloned().collect::<Vec<_>>());

@@ -21,6 +21,7 @@ use tokio::time::Instant;
 
 use crate::Store;
 use crate::archive::{Duties, Stub};
+use crate::catalog::Shelf;
 use crate::install::Draft;
 use crate::pace::Pace;
 use crate::plan::{self, Replicas, Shipment};
@@ -131,9 +132,8 @@ impl Repair {
             }
             pass.duties.leads.extend(leads.then(|| partition.clone()));
             let leaves = !is_wanted && cluster.state() != State::ReadOnly && replicas.wanted.len() == factor.copies();
-            let gave_up = self
-                .give_up(store, partition, leaves, mine.leaving.then(|| replicas.kept_elsewhere(factor.copies())))
-                .await;
+            let gave_up =
+                self.give_up(store, partition, leaves, mine.leaving.then_some((&replicas, factor.copies()))).await;
             pass.is_busy |= gave_up.as_ref().is_ok_and(|waiting| *waiting);
             pass.outcome = pass.outcome.and(gave_up.map(drop));
         }
@@ -174,25 +174,27 @@ impl Repair {
         pass
     }
 
-    /// Takes the next step towards deleting a partition that `leaves`, and returns whether more is to come. `kept`
-    /// is what a full set of others holds, if this store had said that it leaves before it looked.
+    /// Takes the next step towards deleting a partition that `leaves`, and returns whether more is to come. `seen`
+    /// is what the stores hold and how many should, if this store had said that it leaves before it looked.
     async fn give_up(
         &mut self,
         store: &Store,
         partition: &Partition,
         leaves: bool,
-        kept: Option<Coverage>,
+        seen: Option<(&Replicas<'_>, usize)>,
     ) -> Result<bool> {
         store.catalog.lock().set_leaving(partition, leaves);
         let first = self.first_looks.remove(partition);
-        if let Some(kept) = kept.filter(|kept| leaves && !kept.is_empty()) {
+        let seen =
+            seen.filter(|_| leaves).map(|(replicas, copies)| (replicas, copies, replicas.kept_elsewhere(copies)));
+        if let Some((replicas, copies, kept)) = seen.filter(|(.., kept)| !kept.is_empty()) {
             let look = match first {
                 Some((at, first)) if at.elapsed() < SECOND_LOOK_AFTER => (at, first),
                 first => {
                     let safe = first.map(|(_, first)| first.intersection(&kept)).unwrap_or_default();
-                    let is_safe = |summary: &Summary| safe.covers(&summary.coverage);
-                    let bytes = store.delete(partition, |shelf| shelf.segments_where(is_safe)).await?;
-                    if store.delete_stubs(partition, |shelf| shelf.stubs_where(is_safe)).await? || bytes > 0 {
+                    if delete_copies(store, partition, &safe, replicas.kept_on_disks(copies), &replicas.best_stubs)
+                        .await?
+                    {
                         store.cluster.announce();
                     }
                     (Instant::now(), kept)
@@ -236,6 +238,38 @@ impl Repair {
         }
         draft.install().await
     }
+}
+
+/// Deletes this store's copies of what is `safe`, and returns whether there were any. Where others have only stubs, the
+/// bucket must first confirm its objects; if it does not, the others are told to take the segments.
+async fn delete_copies(
+    store: &Store,
+    partition: &Partition,
+    safe: &Coverage,
+    on_disks: Coverage,
+    stubs: &[&Shipment],
+) -> Result<bool> {
+    let own: Coverage = store
+        .catalog
+        .lock()
+        .shelf(partition)
+        .iter()
+        .flat_map(|shelf| &shelf.segments)
+        .map(|it| &it.summary().coverage)
+        .collect();
+    let (unbacked, mut backed) = (own.intersection(safe).minus(&on_disks), on_disks);
+    let mut doubts = false;
+    for stub in stubs.iter().filter(|stub| stub.summary.coverage.overlaps(&unbacked)) {
+        match store.look_for(stub).await {
+            Ok(()) => backed.add(&stub.summary.coverage),
+            Err(_) => doubts = true,
+        }
+    }
+    store.catalog.lock().doubt_bucket(partition, doubts);
+    let backed = backed.intersection(safe);
+    let bytes = store.delete(partition, |shelf| shelf.segments_where(|it| backed.covers(&it.coverage))).await?;
+    let unneeded = |shelf: &Shelf| shelf.stubs_where(|it| shelf.segments.is_empty() && safe.covers(&it.coverage));
+    Ok(store.delete_stubs(partition, unneeded).await? || bytes > 0)
 }
 
 /// Fetches a stub from the first source that can give it. Returns false if all of them have a better one by now.

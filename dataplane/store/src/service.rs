@@ -105,6 +105,7 @@ impl store_server::Store for Service {
                 segments: it.segments.to_wire().into(),
                 stubs: it.stubs.to_wire().into(),
                 leaving: it.leaving,
+                doubts_bucket: it.doubts_bucket,
             })
         });
         reply(async { Ok(replies(stream::iter(holdings))) }).await

@@ -25,10 +25,18 @@ pub(crate) struct Survey<'a> {
 
 impl Survey<'_> {
     pub fn replica(&self, partition: &Partition) -> Replica<'_> {
-        static NOTHING: Holding = Holding { segments: Vec::new(), stubs: Vec::new(), leaving: false };
-        let Holding { segments, stubs, leaving } =
+        static NOTHING: Holding =
+            Holding { segments: Vec::new(), stubs: Vec::new(), leaving: false, doubts_bucket: false };
+        let Holding { segments, stubs, leaving, doubts_bucket } =
             self.holdings.as_ref().and_then(|all| all.get(partition)).unwrap_or(&NOTHING);
-        Replica { store: self.member.into(), segments, stubs, leaving: *leaving, room: self.room }
+        Replica {
+            store: self.member.into(),
+            segments,
+            stubs,
+            leaving: *leaving,
+            doubts_bucket: *doubts_bucket,
+            room: self.room,
+        }
     }
 }
 
@@ -47,6 +55,7 @@ impl Store {
             segments: shelf.summaries(),
             stubs: shelf.stubs.iter().map(|stub| stub.shipment.clone()).collect(),
             leaving: shelf.leaving,
+            doubts_bucket: shelf.leaving && shelf.doubts_bucket,
         };
         self.catalog.lock().shelves().map(|(partition, shelf)| (partition.clone(), holding(shelf))).collect()
     }
@@ -71,7 +80,10 @@ impl Store {
             segments.retain(is_kept);
             stubs.retain(|stub| is_kept(&stub.summary));
             if let Some(summary) = segments.first().or(stubs.first().map(|stub| &stub.summary)) {
-                holdings.insert(summary.partition.clone(), Holding { segments, stubs, leaving: holding.leaving });
+                holdings.insert(
+                    summary.partition.clone(),
+                    Holding { segments, stubs, leaving: holding.leaving, doubts_bucket: holding.doubts_bucket },
+                );
             }
         }
         Ok(holdings)

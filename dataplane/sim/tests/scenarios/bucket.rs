@@ -22,11 +22,26 @@ const STORES: [&str; 3] = ["s0", "s1", "s2"];
 
 impl Stage {
     pub fn objects(&self, suffix: &str) -> Vec<String> {
-        self.bucket.objects().keys().filter(|name| name.ends_with(suffix)).cloned().collect()
+        self.bucket
+            .objects()
+            .keys()
+            .filter(|name| name.starts_with("segments/") && name.ends_with(suffix))
+            .cloned()
+            .collect()
     }
 
     fn total(&self, metric: &str) -> u64 {
         self.names(Some(Role::Store)).iter().map(|store| self.metric(store, metric)).sum()
+    }
+
+    /// What has been written to the bucket so far, once every store has read it.
+    async fn written_bytes(&self) -> u64 {
+        sleep(3).await;
+        self.total("logboom_bucket_written_bytes_total")
+    }
+
+    fn shipped_bytes(&self) -> u64 {
+        self.objects("").iter().map(|name| self.bucket.objects()[name].len() as u64).sum()
     }
 
     /// Waits until the bucket has so many segments with their stubs, and each running store so many local ones.
@@ -67,7 +82,7 @@ impl Stage {
 #[test]
 fn a_segment_is_shipped_once_and_its_copies_go_when_they_are_old_and_do_not_come_back() {
     scenario(THREE, BUCKET, async |stage| {
-        let mut lines = stage.fill_days(3).await?;
+        let (before, mut lines) = (stage.written_bytes().await, stage.fill_days(3).await?);
         for line in ["now", "and now"] {
             stage.write_at("i0", stage.now() + Duration::from_secs(60), line).await?;
             stage.flush().await?;
@@ -77,8 +92,7 @@ fn a_segment_is_shipped_once_and_its_copies_go_when_they_are_old_and_do_not_come
         let repaired = stage.total("logboom_store_repaired_bytes_total");
         sleep(A_LISTING).await;
         stage.until_shipped(4, 1).await?;
-        let stored: usize = stage.bucket.objects().values().map(|content| content.len()).sum();
-        assert_eq!(stage.total("logboom_bucket_written_bytes_total"), stored as u64);
+        assert_eq!(stage.written_bytes().await - before, stage.shipped_bytes());
         assert_eq!(stage.total("logboom_store_repaired_bytes_total"), repaired);
         assert_eq!(stage.lines("i1").await?, lines);
         stage.until_replicated(5).await
@@ -123,6 +137,7 @@ fn with_the_bucket_away_pushes_and_local_queries_go_on_and_no_answer_is_silently
 #[test]
 fn no_copy_is_dropped_for_an_upload_that_does_not_read_back() {
     scenario(ALONE, BUCKET, async |stage| {
+        sleep(3).await;
         stage.bucket.garble_writes();
         let lines = stage.fill_days(1).await?;
         stage.until_bucket_error("s0", Some("verifying segments/default/")).await?;
@@ -161,6 +176,7 @@ fn two_stores_that_cannot_hear_each_other_ship_the_same_lines_and_one_object_sta
     // One of the pairs is the partition's first two stores, which then both lead it.
     for (one, other) in [("s0", "s1"), ("s1", "s2"), ("s2", "s0")] {
         scenario(THREE, BUCKET, async |stage| {
+            let before = stage.written_bytes().await;
             stage.bucket.go_away();
             let lines = stage.fill_days(1).await?;
             stage.cut(one, other);
@@ -173,8 +189,7 @@ fn two_stores_that_cannot_hear_each_other_ship_the_same_lines_and_one_object_sta
             stage.until_shipped(1, 0).await?;
             stage.until_whole().await?;
             assert_eq!(stage.lines("i0").await?, lines);
-            let stored: usize = stage.bucket.objects().values().map(|content| content.len()).sum();
-            most_written = most_written.max(stage.total("logboom_bucket_written_bytes_total") / stored as u64);
+            most_written = most_written.max((stage.written_bytes().await - before) / stage.shipped_bytes());
             stage.until_replicated(1).await
         });
     }
@@ -220,6 +235,64 @@ fn stubs_move_with_a_drain_while_the_bucket_is_away() {
         assert!(stage.lines("i0").await.unwrap_err().message.contains("it is away"));
         stage.bucket.mend();
         assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?, lines);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_store_that_drains_hands_over_its_segments_if_the_bucket_has_lost_them() {
+    scenario(ALONE, BUCKET, async |stage| {
+        stage.edit_settings(|settings| settings.object_storage.local_retention = Period(DAY * 9));
+        let lines = stage.fill_days(2).await?;
+        stage.until_shipped(2, 2).await?;
+        stage.bucket.go_away();
+        stage.bucket.objects().clear();
+        stage.edit_settings(|settings| settings.object_storage.local_retention = Period::secs(0));
+        stage.boot(&stage.add(Role::Store)).await?;
+        stage.set_state("s0", State::Draining);
+        stage.until_drained("s0").await?;
+        stage.remove("s0");
+        stage.bucket.mend();
+        stage.until_shipped(2, 0).await?;
+        assert_eq!(stage.lines("i0").await?, lines);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_new_cluster_with_a_shorter_retention_removes_nothing_until_it_is_told_twice() {
+    scenario(ALONE, BUCKET, async |stage| {
+        let lines = stage.fill_days(5).await?;
+        stage.until_shipped(5, 0).await?;
+        let keep = |period| stage.edit_settings(|settings| settings.retention.period = period);
+        stage.names(None).iter().for_each(|name| stage.crash(name, Crash::Wipe));
+        keep(Some(Period(DAY * 5 / 2)));
+        stage.start_anew().await?;
+        stage.until_bucket_error("s0", Some("the bucket has kept lines for ever")).await?;
+        sleep(A_LISTING).await;
+        assert_eq!((stage.lines("i0").await?, stage.objects(".seg").len()), (lines[3..].to_vec(), 5));
+        keep(None);
+        stage.until_true("all is served", async || Ok(stage.lines("i0").await? == lines)).await?;
+        stage.until_bucket_error("s0", None).await?;
+        keep(Some(Period(DAY * 5 / 2)));
+        stage.until_shipped(2, 0).await
+    });
+}
+
+#[test]
+fn an_object_that_cannot_be_read_stops_neither_shipping_nor_other_queries() {
+    scenario(ALONE, BUCKET, async |stage| {
+        stage.fill_days(3).await?;
+        stage.until_shipped(3, 0).await?;
+        stage.bucket.lock(&stage.objects(".seg")[0]);
+        let rules = logboom_model::yaml::parse(r#"streams: [{selector: '{app="b"}', period: 1h}]"#)?;
+        stage.edit_settings(|settings| settings.retention = rules);
+        stage.until_bucket_error("s0", Some("is locked")).await?;
+        stage.write_at("i0", stage.now() - DAY, "late").await?;
+        stage.flush().await?;
+        stage.until_shipped(4, 0).await?;
+        assert!(stage.lines("i0").await.unwrap_err().message.contains("is locked"));
+        assert_eq!(stage.lines_since("i0", stage.now() - DAY * 5 / 2).await?, ["day 1", "day 2", "late"]);
         Ok(())
     });
 }

@@ -187,14 +187,23 @@ fn a_store_with_no_segment_has_not_drained_until_another_has_its_requests() {
 }
 
 #[test]
-fn a_request_is_forgotten_once_retention_has_passed_its_range() {
-    scenario(THREE, SOON, async |stage| {
+fn requests_are_forgotten_for_good_once_retention_has_passed_their_days() {
+    scenario(THREE, &format!("{BUCKET}\n{SOON}"), async |stage| {
         stage.write_secrets().await?;
-        stage.delete("i0", TimeRange::new(stage.now() - DAY * 9, stage.now() - DAY * 5 / 2)).await?;
+        let range = TimeRange::new(stage.now() - DAY * 9, stage.now() - DAY * 5 / 2);
+        let cancelled = stage.delete("i0", range).await?;
+        sleep(3).await;
+        stage.cancel("i0", &cancelled).await?;
+        stage.delete("i0", range).await?;
         stage.until_processed().await?;
         assert_eq!(stage.lines("i0").await?, ["a secret", "public"]);
-        stage.edit_settings(|settings| settings.retention.period = Some(Period(DAY * 9 / 4)));
-        stage.until_true("it is forgotten", async || Ok(stage.deletions("i0").await?.is_empty())).await
+        stage.edit_settings(|settings| settings.retention.period = Some(Period(DAY)));
+        stage.until_true("the bucket is empty", async || Ok(stage.bucket.objects().keys().eq(["retention"]))).await?;
+        for _ in 0..10 {
+            assert_eq!(stage.deletions("i0").await?, []);
+            sleep(1).await;
+        }
+        Ok(())
     });
 }
 

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use logboom_model::Result;
 use logboom_model::settings::ObjectStorage;
 use logboom_model::status::Phase;
 use logboom_model::topology::State;
+use logboom_model::{Result, Settings};
 use logboom_segment::Partition;
 use tokio::time::Instant;
 
+use super::retention::Record;
 use crate::Store;
 use crate::erase::Orders;
 
@@ -26,11 +27,22 @@ const SHIPMENTS_PER_TURN: usize = 4;
 /// Local copies are dropped at least this often while there is much to ship.
 const EVICTION_INTERVAL: Duration = Duration::from_secs(10);
 
+/// Shipping gets another turn after this much rewriting.
+const MAX_REWRITING_TIME: Duration = Duration::from_secs(60);
+
+/// What calls for a look at the whole bucket when it changes.
+#[derive(PartialEq)]
+struct Terms {
+    bucket: ObjectStorage,
+    retention: Record,
+    applies_retention: bool,
+}
+
 /// What one round remembers for the next.
 #[derive(Default)]
 struct Memory {
-    /// When all was last listed, and under which settings.
-    listed: Option<(Instant, ObjectStorage)>,
+    /// When all was last listed, and under which terms.
+    listed: Option<(Instant, Terms)>,
     /// The ledger that the bucket has.
     shipped_digest: Option<u64>,
 }
@@ -89,16 +101,24 @@ impl Store {
             return self.end_restoring().await;
         }
         self.archive.remote.absence().map_or(Ok(()), Err)?;
-        let mut outcome = self.compare_with_bucket(memory).await;
-        if self.archive.restoring_since().is_some() {
-            return outcome;
-        }
-        let (partitions, mut evicted) = (self.catalog.lock().partitions(), Instant::now());
-        for partitions in partitions.chunk_by(|a, b| a.tenant == b.tenant) {
-            let orders = self.orders(&partitions[0].tenant);
+        let settings = self.cluster.settings();
+        let is_agreed = self.applies_retention() && self.has_listed(memory, &settings);
+        let agreed =
+            if is_agreed || !self.archive_writes() { Ok(()) } else { self.agree_on_retention(&settings).await };
+        let compared = self.compare_with_bucket(memory, &settings).await;
+        // Shipping comes before rewriting: disks fill without it.
+        let partitions = self.catalog.lock().partitions();
+        let shipped = self.ship_and_evict(&partitions).await;
+        compared.and(shipped).and(self.rewrite(&partitions).await).and(agreed)
+    }
+
+    async fn ship_and_evict(&self, partitions: &[Partition]) -> Result<()> {
+        let (mut outcome, mut evicted) = (Ok(()), Instant::now());
+        for partitions in partitions.chunk_by(|a, b| a.tenant == b.tenant).filter(|_| self.archive_writes()) {
+            let orders = self.orders(&partitions[0].tenant, self.agreed_now());
             for partitions in partitions.chunks(UPLOADS_AT_ONCE) {
-                outcome = outcome.and(self.tend(partitions, &orders).await);
-                self.archive.remote.absence().map_or(Ok(()), Err)?;
+                let shipped = join_all(partitions.iter().map(|partition| self.ship_some(partition, &orders))).await;
+                outcome = outcome.and(shipped.into_iter().collect());
                 if evicted.elapsed() >= EVICTION_INTERVAL {
                     (outcome, evicted) = (outcome.and(self.evict().await), Instant::now());
                 }
@@ -107,16 +127,22 @@ impl Store {
         outcome.and(self.evict().await)
     }
 
-    /// Rewrites take turns, since each needs room on the disk.
-    async fn tend(self: &Arc<Self>, partitions: &[Partition], orders: &Orders) -> Result<()> {
-        let writes = self.archive_writes();
-        let shipped = join_all(partitions.iter().filter(|_| writes).map(|it| self.ship_some(it, orders))).await;
-        let mut outcome: Result<()> = shipped.into_iter().collect();
-        for partition in partitions {
-            let rewrites = writes && self.archive.leads(partition);
-            outcome = outcome.and(self.erase_objects(partition, orders, rewrites).await);
-            if rewrites {
-                outcome = outcome.and(self.join_objects(partition).await);
+    /// One partition at a time, since each needs room on the disk.
+    async fn rewrite(self: &Arc<Self>, partitions: &[Partition]) -> Result<()> {
+        let (mut outcome, began) = (Ok(()), Instant::now());
+        for partitions in partitions.chunk_by(|a, b| a.tenant == b.tenant) {
+            let orders = self.orders(&partitions[0].tenant, self.bucket_now());
+            for partition in partitions {
+                let rewrites = self.archive_writes() && self.archive.leads(partition);
+                outcome = outcome.and(self.erase_objects(partition, &orders, rewrites).await);
+                if rewrites {
+                    outcome = outcome.and(self.join_objects(partition).await);
+                }
+                // After a failure it goes on, or the next round might end at the same place.
+                if outcome.is_ok() && began.elapsed() > MAX_REWRITING_TIME {
+                    self.archive.wake.notify_one();
+                    return outcome;
+                }
             }
         }
         outcome
@@ -132,17 +158,28 @@ impl Store {
         Ok(())
     }
 
-    async fn compare_with_bucket(&self, memory: &mut Memory) -> Result<()> {
-        let (settings, digest) = (self.cluster.settings(), self.ledger.get().digest());
-        let (bucket, interval) = (&settings.object_storage, settings.store.repair_interval.0);
-        let is_fresh =
-            |(at, of): &(Instant, _)| of == bucket && at.elapsed() < interval.saturating_mul(ROUNDS_PER_LISTING);
-        let is_restoring = self.archive.restoring_since().is_some();
-        let lists_all = is_restoring || !memory.listed.as_ref().is_some_and(is_fresh);
+    fn terms(&self, settings: &Settings) -> Terms {
+        let (bucket, retention) = (settings.object_storage.clone(), Record::of(settings));
+        Terms { bucket, retention, applies_retention: self.applies_retention() }
+    }
+
+    /// Whether the last listing of the whole bucket still holds.
+    fn has_listed(&self, memory: &Memory, settings: &Settings) -> bool {
+        let interval = settings.store.repair_interval.0.saturating_mul(ROUNDS_PER_LISTING);
+        memory.listed.as_ref().is_some_and(|(at, terms)| at.elapsed() < interval && *terms == self.terms(settings))
+    }
+
+    async fn compare_with_bucket(&self, memory: &mut Memory, settings: &Settings) -> Result<()> {
+        let (digest, is_restoring) = (self.ledger.get().digest(), self.archive.restoring_since().is_some());
+        let lists_all = is_restoring || !self.has_listed(memory, settings);
         let mut outcome = Ok(());
         if lists_all || memory.shipped_digest != Some(digest) {
             outcome = self.exchange_deletions_with_bucket().await;
             memory.shipped_digest = outcome.is_ok().then_some(digest);
+            // No line is taken from the bucket without the requests to delete.
+            if is_restoring {
+                outcome.clone()?;
+            }
         }
         if !lists_all {
             let unswept: Vec<_> = self.archive.state.lock().unswept.keys().cloned().collect();
@@ -153,10 +190,10 @@ impl Store {
         }
         // A partition that fails stays among the unswept, so there is no need to list all the others again.
         outcome = outcome.and(self.sweep(self.list_partitions(None).await?).await);
-        memory.listed = Some((Instant::now(), bucket.clone()));
+        memory.listed = Some((Instant::now(), self.terms(settings)));
         self.archive.state.lock().is_swept = true;
         if is_restoring && outcome.is_ok() {
-            tracing::info!(url = bucket.url, "read the bucket");
+            tracing::info!(url = settings.object_storage.url, "read the bucket");
             self.end_restoring().await?;
         }
         outcome

@@ -10,6 +10,7 @@ mod names;
 mod object;
 mod remote;
 mod restore;
+mod retention;
 mod rewrite;
 mod ship;
 mod stub;
@@ -51,6 +52,8 @@ pub(crate) struct Archive {
 #[derive(Default)]
 struct State {
     restoring_since: Option<Timestamp>,
+    /// The bucket whose record of retention this store agrees with.
+    retained_url: Option<String>,
     /// As of the last pass of repair.
     duties: Option<Duties>,
     /// The whole bucket has been swept since this process started.

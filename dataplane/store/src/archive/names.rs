@@ -4,6 +4,7 @@
 //! segments/TENANT/DAY/SHARD/GENERATION-RANDOM.seg      a segment, byte for byte
 //! segments/TENANT/DAY/SHARD/GENERATION-RANDOM.stub     its stub, written once the segment has been read back
 //! deletions/TENANT/ID-STEPS                            a request to delete, at one stage of its life
+//! retention                                            how long lines are kept; the only object that is overwritten
 //! ```
 //!
 //! An object of any other name is not ours, and is left alone.
@@ -16,6 +17,7 @@ use crate::erase::ErasureId;
 use crate::plan::ObjectId;
 
 pub(super) const SEGMENTS: &str = "segments";
+pub(super) const RETENTION: &str = "retention";
 pub(super) const DELETIONS: &str = "deletions";
 
 /// The two objects of a shipped segment.

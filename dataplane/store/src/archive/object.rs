@@ -10,7 +10,7 @@ use super::names::{self, Half};
 use super::stub::Stub;
 use crate::Store;
 use crate::erase::Cleared;
-use crate::plan::ObjectId;
+use crate::plan::{ObjectId, Shipment};
 
 /// A shipped segment, opened for one query or job, so that its failure is nobody else's.
 pub(crate) struct Opened {
@@ -76,15 +76,22 @@ impl Store {
         Ok(stub)
     }
 
-    /// Whether an object is there now, at its size.
+    /// Whether the object of a stub is there now, at its size.
     pub(super) async fn confirm(&self, stub: &Stub) -> Result<bool> {
-        let loss = match self.archive.remote.size(stub.object_name()).await {
-            Ok(size) if size == stub.summary().size => return Ok(true),
-            Ok(size) => Error::new(Code::Damaged, format!("it has {size} bytes, not {}", stub.summary().size)),
-            Err(error) if is_loss(&error) => error,
-            Err(error) => return Err(error),
-        };
-        self.note_lost(stub, &loss);
-        Ok(false)
+        match self.look_for(&stub.shipment).await {
+            Err(loss) if is_loss(&loss) => {
+                self.note_lost(stub, &loss);
+                Ok(false)
+            }
+            found => found.map(|()| true),
+        }
+    }
+
+    /// Fails unless an object is there now, at its size.
+    pub(crate) async fn look_for(&self, Shipment { object, summary }: &Shipment) -> Result<()> {
+        match self.archive.remote.size(names::object(&summary.partition, *object, Half::Segment)).await? {
+            size if size == summary.size => Ok(()),
+            size => Err(Error::new(Code::Damaged, format!("it has {size} bytes, not {}", summary.size))),
+        }
     }
 }

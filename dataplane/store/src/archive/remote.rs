@@ -24,7 +24,7 @@ pub(crate) struct Remote {
     cluster: Arc<Cluster>,
     connector: Connector,
     connected: Mutex<Option<(ObjectStorage, Arc<dyn Bucket>)>>,
-    /// Why the bucket counts as away. Any failed read sets it, and only a probe clears it.
+    /// Why the bucket counts as away. A probe or a read that times out sets it, and only a probe clears it.
     absence: Mutex<Option<Error>>,
     requests: Family<[(&'static str, &'static str); 1], Counter>,
     read_bytes: Counter,
@@ -53,8 +53,11 @@ impl Remote {
 
     /// Finds out whether the bucket answers.
     pub(super) async fn probe(self: &Arc<Self>) -> Result<()> {
-        let remote = self.clone();
-        let probed = self.cluster.host().io(move || remote.call("list", |bucket| bucket.list(PROBED_FOLDER))).await;
+        self.off_thread(Self::probe_now).await
+    }
+
+    fn probe_now(&self) -> Result<()> {
+        let probed = self.call("list", |bucket| bucket.list(PROBED_FOLDER));
         // A missing bucket, unlike a missing object, is no answer.
         let probed = probed.map(drop).map_err(|error| Error::unavailable(error.message));
         self.note_absence(probed.clone().err());
@@ -108,13 +111,17 @@ impl Remote {
         self.cluster.host().io(move || work(&remote)).await
     }
 
-    /// While the bucket is away this fails at once, so that only the first query waits for a timeout.
+    /// While the bucket is away this fails at once, so that only the first query waits for a timeout. A quick failure
+    /// may be that of one object, which a probe tells.
     fn ask<T>(&self, operation: &'static str, request: impl FnOnce(&dyn Bucket) -> Result<T>) -> Result<T> {
         self.absence().map_or(Ok(()), Err)?;
-        self.call(operation, request).inspect_err(|error| {
-            if error.code == Code::Unavailable {
-                self.note_absence(Some(error.clone()));
+        self.call(operation, request).map_err(|error| match error.code {
+            Code::Timeout => {
+                self.note_absence(Some(Error::unavailable(&error.message)));
+                Error::unavailable(error.message)
             }
+            Code::Unavailable => self.probe_now().err().unwrap_or(error),
+            _ => error,
         })
     }
 

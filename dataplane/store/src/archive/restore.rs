@@ -61,7 +61,7 @@ impl Store {
     pub(super) async fn exchange_deletions_with_bucket(&self) -> Result<()> {
         let (remote, ledger) = (&self.archive.remote, self.ledger.get());
         let known: BTreeMap<_, _> = ledger.all().map(|request| (request.id, request.steps)).collect();
-        let (mut shipped, mut news) = (BTreeMap::<_, Steps>::new(), Vec::new());
+        let (mut shipped, mut news, mut outcome) = (BTreeMap::<_, Steps>::new(), Vec::new(), Ok(()));
         for (name, size) in remote.list(names::DELETIONS.into()).await? {
             let Some((id, steps)) = names::parse_deletion(&name) else { continue };
             shipped.entry(id).or_default().add(steps);
@@ -69,18 +69,20 @@ impl Store {
                 continue;
             }
             match remote.fetch(name.clone(), size).await.and_then(|bytes| Ok(REQUEST.open::<Deletion>(&bytes)?)) {
-                Ok(request) if self.is_spent(&request) && self.archive_writes() => remote.remove(name).await?,
+                Ok(request) if request.is_spent(self.removable_before(&request.tenant)) && self.applies_retention() => {
+                    outcome = outcome.and(remote.remove(name).await);
+                }
                 Ok(request) => news.push(request),
                 Err(error) if error.code == Code::NotFound => {}
-                Err(error) => return Err(error.context(name)),
+                Err(error) => outcome = Err(error.context(name)),
             }
         }
         self.note_deletions(news).await?;
-        for request in ledger.all().filter(|_| self.archive_writes()) {
+        for request in ledger.all().filter(|request| self.archive_writes() && !self.is_spent(request)) {
             if shipped.get(&request.id).is_none_or(|shipped| !shipped.has(request.steps)) {
                 remote.write_small(names::deletion(request), REQUEST.seal(request)).await?;
             }
         }
-        Ok(())
+        outcome
     }
 }

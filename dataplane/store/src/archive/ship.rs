@@ -39,7 +39,7 @@ impl Store {
         let uploaded = self.upload_as(object, &segment, cleared).await;
         if let Err(error) = &uploaded {
             self.archive.sweep_soon(&summary.partition);
-            if error.code != Code::Unavailable {
+            if !matches!(error.code, Code::Unavailable | Code::Timeout) {
                 // If the fault is this copy's, that marks it, and repair replaces it.
                 let suspect = segment.clone();
                 self.host().io(move || suspect.verify()).await?;

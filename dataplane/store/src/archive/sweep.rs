@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
-use logboom_model::{Code, Error, Result, Timestamp};
+use logboom_model::{Code, Error, Result, TenantId, Timestamp};
 use logboom_segment::Partition;
 use tokio::time::Instant;
 
@@ -95,7 +95,7 @@ impl Store {
         listing: &Listing,
         superseded_since: &mut BTreeMap<ObjectId, Instant>,
     ) -> Result<bool> {
-        let (writes, removable_before) = (self.archive_writes(), self.removable_before(partition));
+        let (writes, removable_before) = (self.archive_writes(), self.removable_before(&partition.tenant));
         if partition.day.range().end <= removable_before {
             for object in listing.keys().filter(|_| writes) {
                 self.remove_object(partition, *object).await?;
@@ -146,9 +146,8 @@ impl Store {
         outcome.map(|()| finished && waiting.is_empty())
     }
 
-    /// The horizon by the slowest clock of a quorum: unlike a store's own copy, an object is the only one.
-    fn removable_before(&self, partition: &Partition) -> Timestamp {
-        self.cluster.policy(&partition.tenant).retention.horizon(self.agreed_now())
+    pub(super) fn removable_before(&self, tenant: &TenantId) -> Timestamp {
+        self.cluster.policy(tenant).retention.horizon(self.bucket_now())
     }
 
     /// Notes whether the object of a stub is lost, or is back. A listing may be older than the stub.

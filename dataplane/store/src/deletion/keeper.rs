@@ -33,10 +33,8 @@ impl Store {
         self.ledger.get().of(tenant).filter(|request| request.range.overlaps(range)).cloned().collect()
     }
 
-    /// Whether a request has nothing left to do or to guard.
     pub(crate) fn is_spent(&self, request: &Deletion) -> bool {
-        (request.is_processed() || request.is_cancelled())
-            && request.range.end <= self.cluster.horizon_of(&request.tenant)
+        request.is_spent(self.cluster.horizon_of(&request.tenant))
     }
 
     /// Merges `news` into the ledger, durably. Nothing is told to anyone that a crash would take back.

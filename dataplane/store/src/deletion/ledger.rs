@@ -75,6 +75,12 @@ impl Deletion {
         }
     }
 
+    /// Whether every file that could have its lines is before `horizon`. Its steps have no say: if they had, a store
+    /// that has forgotten it would take it up again from one that is a step behind.
+    pub(crate) fn is_spent(&self, horizon: Timestamp) -> bool {
+        self.range.last().day().range().end <= horizon
+    }
+
     pub(crate) fn with(&self, step: Steps) -> Self {
         let mut next = self.clone();
         next.steps.add(step);

@@ -16,6 +16,8 @@ pub(crate) struct Holding {
     pub stubs: Vec<Shipment>,
     /// It means to delete them.
     pub leaving: bool,
+    /// It will not do so for stubs alone.
+    pub doubts_bucket: bool,
 }
 
 /// One store, and what it has of the partition.
@@ -26,6 +28,7 @@ pub(crate) struct Replica<'a> {
     pub segments: &'a [Summary],
     pub stubs: &'a [Shipment],
     pub leaving: bool,
+    pub doubts_bucket: bool,
     /// How many more bytes it can take; `None` if it is to hold nothing.
     pub room: Option<u64>,
 }
@@ -51,7 +54,7 @@ pub(crate) struct Replicas<'a> {
     all: Vec<Replica<'a>>,
     /// The best files and the best stubs that any store has, which together cover everything.
     best: Vec<&'a Summary>,
-    best_stubs: Vec<&'a Shipment>,
+    pub best_stubs: Vec<&'a Shipment>,
     /// What those stubs cover.
     shipped: Coverage,
     /// The stores that should hold the partition, best first.
@@ -73,9 +76,11 @@ impl<'a> Replicas<'a> {
         replicas
     }
 
-    /// The files that have something which neither `replica` nor the bucket does.
+    /// The files that have something which neither `replica` nor, beyond doubt, the bucket does.
     pub fn lacking(&self, replica: &Replica<'_>) -> Vec<&'a Summary> {
-        let held: Coverage = [&replica.local_coverage(), &self.shipped].into_iter().collect();
+        let doubted = self.all.iter().filter(|other| other.doubts_bucket);
+        let mut held = doubted.fold(self.shipped.clone(), |shipped, other| shipped.minus(&other.local_coverage()));
+        held.add(&replica.local_coverage());
         self.best.iter().copied().filter(|summary| !held.covers(&summary.coverage)).collect()
     }
 
@@ -114,27 +119,41 @@ impl<'a> Replicas<'a> {
 
     /// The batches that at least `count` of the stores that `counts` have.
     pub fn held_by(&self, count: usize, counts: impl Fn(&Replica<'_>) -> bool) -> Coverage {
-        // at_least[n] is what more than n of the stores so far have.
-        let mut at_least = vec![Coverage::default(); count];
-        for coverage in self.all.iter().filter(|replica| counts(replica)).map(Replica::coverage) {
-            for n in (1..count).rev() {
-                let both = at_least[n - 1].intersection(&coverage);
-                at_least[n].add(&both);
-            }
-            at_least[0].add(&coverage);
-        }
-        at_least.pop().unwrap_or_default()
+        common(count, self.all.iter().filter(|replica| counts(replica)).map(Replica::coverage))
     }
 
     /// The batches that a store which is not wanted may delete: those that a full set of copies is keeping.
     pub fn kept_elsewhere(&self, copies: usize) -> Coverage {
-        self.held_by(copies, |replica| !replica.leaving && self.wanted.contains(&replica.store.name))
+        self.held_by(copies, |replica| self.keeps(replica))
+    }
+
+    /// Those of them that it keeps as segments.
+    pub fn kept_on_disks(&self, copies: usize) -> Coverage {
+        common(copies, self.all.iter().filter(|replica| self.keeps(replica)).map(Replica::local_coverage))
+    }
+
+    fn keeps(&self, replica: &Replica<'_>) -> bool {
+        !replica.leaving && self.wanted.contains(&replica.store.name)
     }
 
     /// Every batch that any store has.
     pub fn coverage(&self) -> Coverage {
         self.best.iter().map(|summary| &summary.coverage).chain([&self.shipped]).collect()
     }
+}
+
+/// The batches that are in at least `count` of `sets`.
+fn common(count: usize, sets: impl Iterator<Item = Coverage>) -> Coverage {
+    // at_least[n] is what more than n of the sets so far have.
+    let mut at_least = vec![Coverage::default(); count];
+    for coverage in sets {
+        for n in (1..count).rev() {
+            let both = at_least[n - 1].intersection(&coverage);
+            at_least[n].add(&both);
+        }
+        at_least[0].add(&coverage);
+    }
+    at_least.pop().unwrap_or_default()
 }
 
 fn improves(better: &Summary, replica: &Replica<'_>) -> bool {
@@ -153,7 +172,14 @@ mod tests {
     use crate::plan::tests::{partition, segment};
 
     fn replica<'a>(name: &'a str, segments: &'a [Summary], room: Option<u64>) -> Replica<'a> {
-        Replica { store: Candidate { name, zone: "" }, segments, stubs: &[], leaving: false, room }
+        Replica {
+            store: Candidate { name, zone: "" },
+            segments,
+            stubs: &[],
+            leaving: false,
+            doubts_bucket: false,
+            room,
+        }
     }
 
     fn sorted_wanted<'a>(replicas: &Replicas<'a>) -> Vec<&'a str> {

@@ -82,7 +82,9 @@ async fn a_cluster_ships_over_a_thousand_objects_once_and_a_new_one_serves_delet
     for store in &stores {
         written += metric(store, "logboom_bucket_written_bytes_total").await;
     }
-    assert_eq!((objects.len() as i64, objects.iter().map(|(_, size)| size).sum::<u64>()), (2 * DAYS, written));
+    assert_eq!(objects.len() as i64, 2 * DAYS);
+    let others = written - objects.iter().map(|(_, size)| size).sum::<u64>();
+    assert!(others < 200, "{others} bytes are more than each store's record of retention");
     drop(cluster);
 
     let (cluster, node) = serve(&yaml).await;

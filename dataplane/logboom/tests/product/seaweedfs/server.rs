@@ -91,9 +91,9 @@ impl Seaweed {
         self.allowance.load(Ordering::Relaxed) <= 0
     }
 
-    /// The names and sizes of all objects under the prefix, as the server itself lists them.
+    /// The names and sizes of all segments and stubs, as the server itself lists them.
     pub async fn objects(&self) -> anyhow::Result<Vec<(String, u64)>> {
-        let (mut folders, mut objects, client) = (vec!["/a/prefix".to_owned()], Vec::new(), client()?);
+        let (mut folders, mut objects, client) = (vec!["/a/prefix/segments".to_owned()], Vec::new(), client()?);
         while let Some(folder) = folders.pop() {
             let request =
                 client.get(self.filer(&format!("{folder}/?limit=100000"))).header("accept", "application/json");
