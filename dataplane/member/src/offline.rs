@@ -123,7 +123,7 @@ pub struct Remains {
 
 /// Reads a dead ingester's folder.
 pub fn remains(disk: &dyn Disk) -> Result<Remains> {
-    if disk.list()?.iter().any(|name| name.ends_with(".seg")) {
+    if disk.list()?.iter().any(|name| name.ends_with(".seg") || name.ends_with(".stub")) {
         return Err(Error::invalid("this is a store's folder; only an ingester's can be imported"));
     }
     let remains = logboom_ingester::offline::remains(disk)?;
