@@ -115,6 +115,7 @@ pub async fn run(options: Options, stop: impl Future<Output = ()>) -> Result<()>
             Api { context: context.clone(), standing: standing.clone(), store, reshard, registry },
         ));
     }
+    host.spawn(crate::check_in::run(context.clone(), standing.clone()));
     let supervisor = host.task(Supervisor::new(context, planner, orders, standing).run(reshards, stopping.clone()));
     stop.await;
     stopping.cancel();

@@ -116,7 +116,8 @@ async fn reshard(api: Shared) -> Response {
 }
 
 async fn targets(api: Shared) -> Response {
-    json(&api.standing.get().targets.iter().map(|target| target.report()).collect::<Vec<_>>())
+    let now = api.context.host.now();
+    json(&api.standing.get().targets.iter().map(|target| target.report(now)).collect::<Vec<_>>())
 }
 
 async fn configs(api: Shared) -> Response {

@@ -119,6 +119,15 @@ impl Client {
         })
     }
 
+    /// One try of a check-in. A server may refuse those and still take lines, so only silence moves on to the next.
+    pub(crate) async fn check_in(&self, body: Bytes) -> Result<()> {
+        let request = Request::builder().method(Method::POST).header(header::CONTENT_TYPE, "application/json");
+        let turn = self.0.http.turn();
+        let answer = turn.exchange(request, agent::CHECK_IN_PATH, body, self.0.timeout, MAX_ANSWER_BYTES).await;
+        let answer = answer.inspect_err(|_| turn.pass())?;
+        if answer.status().is_success() { Ok(()) } else { Err(Error::unavailable(quote(&answer))) }
+    }
+
     /// One try of a read.
     pub(crate) async fn get(&self, path: &str) -> Result<Bytes> {
         let answer = self.send(Request::builder(), path, Bytes::new()).await.map_err(passing)?;

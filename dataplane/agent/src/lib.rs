@@ -12,6 +12,7 @@
 mod agent;
 mod api;
 mod batch;
+mod check_in;
 mod checkpoint;
 mod client;
 mod config;

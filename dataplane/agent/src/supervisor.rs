@@ -58,11 +58,12 @@ impl Standing {
             (name.clone(), ConfigReport { generation: config.generation, invalid, ..ConfigReport::default() })
         };
         let mut configs: BTreeMap<_, _> = self.configs.iter().map(config).collect();
-        for target in self.targets.iter().map(|target| target.report()) {
-            let config = configs.entry(target.config).or_default();
+        for target in &self.targets {
+            let Wanted { config, labels, id, .. } = &target.wanted;
+            let config = configs.entry(config.name.clone()).or_default();
             config.targets += 1;
-            let name = ["pod", "filename"].iter().find_map(|name| target.labels.get(*name)).unwrap_or(&target.id);
-            config.last_error = config.last_error.take().or(target.error.map(|error| format!("{name}: {error}")));
+            let name = ["pod", "filename"].iter().find_map(|name| labels.get(name)).unwrap_or(id);
+            config.last_error = config.last_error.take().or(target.error().map(|error| format!("{name}: {error}")));
         }
         Report {
             member: member.into(),
@@ -192,7 +193,7 @@ impl Supervisor {
             let kept =
                 old.get(&wanted.id).is_some_and(|(target, _)| target.serves(wanted)).then(|| old.remove(&wanted.id));
             let (target, lane) = kept.flatten().unwrap_or_else(|| self.start(wanted));
-            if *target.state.get() != wanted.state || (retry_failing && target.report().error.is_some()) {
+            if *target.state.get() != wanted.state || (retry_failing && target.error().is_some()) {
                 target.state.set(wanted.state.clone());
             }
             self.targets.insert(wanted.id.clone(), (target, lane));

@@ -1,6 +1,7 @@
 //! One thing to read, and how that is going.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use logboom_host::Watched;
 use logboom_model::agent::TargetReport;
@@ -43,6 +44,10 @@ struct Progress {
     last_delivery: Option<Timestamp>,
     read_error: Option<String>,
     send_error: Option<String>,
+    /// Since when its file has not been read to the end.
+    unread_since: Option<Timestamp>,
+    /// The time of what is waiting for an acknowledgement.
+    unsent_since: Option<Timestamp>,
 }
 
 /// A target that is being read.
@@ -91,7 +96,29 @@ impl Target {
         self.progress.lock().send_error = error.map(ToString::to_string);
     }
 
-    pub fn report(&self) -> TargetReport {
+    /// Notes whether a read of its file has left more to read.
+    pub fn note_read(&self, more: bool, now: Timestamp) {
+        let mut progress = self.progress.lock();
+        progress.unread_since = more.then(|| progress.unread_since.unwrap_or(now));
+    }
+
+    /// Notes the time of what is being sent, or that nothing is.
+    pub fn set_unsent_since(&self, time: Option<Timestamp>) {
+        self.progress.lock().unsent_since = time;
+    }
+
+    pub fn lag(&self, now: Timestamp) -> Duration {
+        let Progress { unread_since, unsent_since, .. } = *self.progress.lock();
+        unread_since.into_iter().chain(unsent_since).min().map_or(Duration::ZERO, |since| now.since(since))
+    }
+
+    pub fn error(&self) -> Option<String> {
+        let progress = self.progress.lock();
+        progress.send_error.clone().or_else(|| progress.read_error.clone())
+    }
+
+    pub fn report(&self, now: Timestamp) -> TargetReport {
+        let (lag_millis, error) = (self.lag(now).as_millis() as u64, self.error());
         let progress = self.progress.lock();
         TargetReport {
             id: self.wanted.id.clone(),
@@ -99,7 +126,8 @@ impl Target {
             labels: self.wanted.labels.iter().map(|(name, value)| (name.into(), value.into())).collect(),
             entries: progress.entries,
             last_delivery: progress.last_delivery.map(|time| time.to_string()),
-            error: progress.send_error.clone().or_else(|| progress.read_error.clone()),
+            lag_millis,
+            error,
         }
     }
 }

@@ -6,9 +6,12 @@ mod duty;
 mod member;
 mod metrics;
 pub mod offline;
+mod relay;
+mod ring;
 
 pub use admin::Command;
 pub use duty::Duty;
+pub use logboom_cluster::proto::Parcel;
 pub use logboom_cluster::tls::Certificates;
 pub use logboom_cluster::{Grpc, Link, Membership, Transport};
 pub use logboom_ingester::{Admission, Admitted, LEVEL_FIELDS, Reason, SERVICE_LABELS};
@@ -18,3 +21,5 @@ pub use logboom_query::{
 };
 pub use logboom_tenancy::{Intake, Stored};
 pub use member::Member;
+pub use relay::Front;
+pub use ring::Place;

@@ -22,6 +22,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
+use crate::relay::{self, FrontSlot};
 use crate::{admin, metrics};
 
 /// How long stopping waits for the log's last sync.
@@ -36,6 +37,7 @@ struct Node {
     ingester: Option<Arc<Ingester>>,
     tenancy: Arc<Tenancy>,
     served: Link,
+    front: FrontSlot,
 }
 
 impl Node {
@@ -69,9 +71,11 @@ impl Node {
         let routes =
             logboom_query::add_services(tenancy.add_services(routes), &cluster, holder, tenancy.queried().clone());
         let routes = admin::add_services(routes, &cluster, exit.clone());
+        let front = FrontSlot::default();
+        let routes = relay::add_services(routes, cluster.name(), &front);
         let served = Link::serving(&cluster.topology().cluster, cluster.name(), routes);
         cluster.join(vitals, served.clone());
-        Ok(Self { cluster, ingester, tenancy, served })
+        Ok(Self { cluster, ingester, tenancy, served, front })
     }
 }
 
@@ -144,6 +148,10 @@ impl Member {
 
     pub(crate) fn cluster(&self) -> &Arc<Cluster> {
         &self.nodes[0].cluster
+    }
+
+    pub(crate) fn fronts(&self) -> impl Iterator<Item = &FrontSlot> {
+        self.nodes.iter().map(|node| &node.front)
     }
 
     /// The member's machine.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -9,10 +10,19 @@ use serde::{Deserialize, Serialize};
 pub use crate::Secret;
 use crate::scrape::Scrape;
 use crate::settings::{Retry, settings};
-use crate::{Error, Period, Result};
+use crate::{ByteSize, Error, Period, Result};
 
 /// The key of a [`Pool`] in its ConfigMap.
 pub const POOL_KEY: &str = "pool.yaml";
+
+/// Where an agent posts its [`CheckIn`].
+pub const CHECK_IN_PATH: &str = "/api/v1/agents";
+
+/// How often it does.
+pub const CHECK_IN_INTERVAL: Duration = Duration::from_secs(10);
+
+/// The largest [`CheckIn`] that a member takes.
+pub const MAX_CHECK_IN_SIZE: ByteSize = ByteSize(256 << 10);
 
 settings! {
     /// Everything that an agent can be told. It is read once, at the start.
@@ -175,6 +185,22 @@ pub struct Report {
     pub configs: BTreeMap<String, ConfigReport>,
 }
 
+/// What an agent tells the cluster that it pushes to, for the UI.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct CheckIn {
+    /// Tells this process from others of the same name.
+    pub life: String,
+    /// Its release.
+    pub version: String,
+    /// The time by its own clock, in RFC 3339.
+    pub sent: String,
+    /// Its status.
+    pub status: Report,
+    /// Its targets. If they are too many, those in trouble come first and the last are left out.
+    pub targets: Vec<TargetReport>,
+}
+
 /// What one agent does for one config.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -206,6 +232,8 @@ pub struct TargetReport {
     /// When that last happened, in RFC 3339.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_delivery: Option<String>,
+    /// How far behind it is: since when a file has had unread lines, or the age of what is being sent.
+    pub lag_millis: u64,
     /// What is wrong, while something is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,

@@ -25,6 +25,7 @@ mod push;
 mod request;
 mod row_format;
 mod statistics;
+mod ui;
 mod upload;
 
 use std::net::IpAddr;
@@ -34,6 +35,7 @@ use std::time::Duration;
 use axum::routing::{get, post};
 use logboom_cluster::tls::Certificates;
 use logboom_host::Host;
+use logboom_member::Front;
 use logboom_member::Member;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
@@ -49,18 +51,22 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 /// A running HTTP server.
 pub struct Server {
     node: Arc<Node>,
+    /// Answers what other members relay to this one.
+    front: Arc<dyn Front>,
 }
 
 impl Server {
     /// Starts answering on `listener`.
     pub fn start(host: Host, listener: TcpListener, certificates: Arc<Certificates>) -> Self {
         let node = Arc::new(Node::new(host, certificates));
-        node.tasks.spawn(listen::accept(listener, routes().into_router(&node), node.clone()));
-        Self { node }
+        let router = routes().into_router(&node);
+        node.tasks.spawn(listen::accept(listener, router.clone(), node.clone()));
+        Self { node, front: ui::Relayed::front(router) }
     }
 
     /// Becomes ready, and serves `member`, whose metrics are in `registry`. Only the first call has an effect.
     pub fn open(&self, member: Arc<Member>, registry: Registry) {
+        member.answer_relayed(&self.front);
         self.node.open(member, registry);
     }
 
@@ -90,6 +96,7 @@ fn routes() -> Routes {
         .merge(statistics::routes())
         .merge(loki::reads())
         .merge(otlp::routes())
+        .merge(ui::routes())
         .write("/loki/api/v1/push", post(push::loki))
         .write("/api/v1/push", post(push::plain))
         .read("/api/v1/query", get(native::query).post(native::query))

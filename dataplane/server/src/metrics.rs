@@ -72,7 +72,7 @@ impl Server {
     }
 }
 
-fn page(node: &Node) -> String {
+pub fn page(node: &Node) -> String {
     let mut page = String::new();
     let mut registries = std::iter::once(&node.metrics.registry).chain(node.member_metrics());
     let written = registries.try_for_each(|registry| text::encode_registry(&mut page, registry));

@@ -15,6 +15,7 @@ use tokio_util::task::TaskTracker;
 use crate::access::Gate;
 use crate::chunked::MAX_LONG_EXPORTS;
 use crate::metrics::HttpMetrics;
+use crate::ui;
 use crate::upload::Pool;
 
 /// How a handler asks for the [`Node`].
@@ -35,6 +36,7 @@ pub struct Node {
     pub decoding: Pool,
     /// Places for exports that hold a page while their client reads.
     pub exports: Arc<Semaphore>,
+    pub ui: ui::Memory,
     opened: OnceLock<(Arc<Member>, Registry)>,
 }
 
@@ -49,6 +51,7 @@ impl Node {
             receiving: Pool::new(),
             decoding: Pool::new(),
             exports: Arc::new(Semaphore::new(MAX_LONG_EXPORTS)),
+            ui: ui::Memory::new(),
             opened: OnceLock::new(),
         }
     }

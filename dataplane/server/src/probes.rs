@@ -1,7 +1,11 @@
 //! What a node says about itself without asking any other.
 
+use axum::response::{IntoResponse, Redirect, Response};
+use http::HeaderMap;
+
 use crate::failure::Reply;
 use crate::node::Shared;
+use crate::request::header_lists;
 
 /// Answers whenever the process runs, also while it recovers.
 pub async fn alive() -> &'static str {
@@ -14,12 +18,22 @@ pub async fn ready(node: Shared) -> Reply<&'static str> {
     Ok("ready\n")
 }
 
-pub async fn index() -> &'static str {
+/// A browser is sent on to the UI.
+pub async fn index(headers: HeaderMap) -> Response {
+    if header_lists(&headers, "accept", "text/html") {
+        Redirect::temporary("ui/").into_response()
+    } else {
+        routes().into_response()
+    }
+}
+
+fn routes() -> &'static str {
     concat!(
         "Logboom ",
         env!("CARGO_PKG_VERSION"),
         "
 
+GET  /ui/                           the web UI
 POST /api/v1/push?label=job=demo    store plain lines
 GET  /api/v1/query?query=LOGQL      stored lines, as NDJSON
 GET  /api/v1/stream?query=LOGQL     new lines, as NDJSON or server-sent events

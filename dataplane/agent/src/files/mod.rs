@@ -92,7 +92,9 @@ impl Reading {
             {
                 tracing::warn!(target = turn.follower.target.id(), %error, "cannot read a file");
             }
-            match (polled.unwrap_or(false), turn.leaving) {
+            let more = polled.unwrap_or(false);
+            turn.follower.target.note_read(more, self.now);
+            match (more, turn.leaving) {
                 (true, _) => self.turns.push_back(turn),
                 (false, false) => self.turns.push_back(Turn { rests_until: began + POLL_INTERVAL / 2, ..turn }),
                 (false, true) => self.finished.push(turn.follower),
@@ -228,8 +230,12 @@ impl Files {
             self.reading.all().map(|follower| (follower.target.id().to_string(), follower.target.clone())).collect();
         let entries = reached.values().map(|(_, entries)| entries).sum();
         // A failing push also holds up the targets that have no follower yet, which after a restart are all.
+        let began = host.now();
         let show = |error: Option<&Error>| {
-            targets.values().chain(orders.targets.get().iter()).for_each(|target| target.set_send_error(error));
+            for target in targets.values().chain(orders.targets.get().iter()) {
+                target.set_send_error(error);
+                target.set_unsent_since(error.map(|_| began));
+            }
         };
         if !body.is_empty() {
             match client.deliver(key, body, |error| show(Some(error))).await {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use logboom_model::Error;
+use logboom_model::{Error, Timestamp};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -126,7 +126,9 @@ impl Lane {
                 let due = *send_at.get_or_insert_with(|| Instant::now() + self.context.flush_interval);
                 if is_last || batch.is_full() || batch.entries() >= link.max_entries || due <= Instant::now() {
                     send_at = None;
-                    match self.commit(link, &mut pipeline, &mut batch).await {
+                    let next = self.commit(link, &mut pipeline, &mut batch).await;
+                    self.target.set_unsent_since(None);
+                    match next {
                         Next::Continue => {}
                         Next::Rewind if !self.released.is_cancelled() => return Next::Rewind,
                         Next::Rewind | Next::End => return Next::End,
@@ -171,6 +173,7 @@ impl Lane {
         let Some((anchor, entries)) = pipeline.take_reached() else { return Next::Continue };
         let (Context { client, host, metrics, .. }, id) = (&*self.context, self.target.id());
         let (last, next) = (link.checkpoint, Checkpoint::after(link.checkpoint, anchor, host.now()));
+        self.target.set_unsent_since(Some(Timestamp(anchor.at)));
         batch.push(next.entry(id));
         let (key, mut body) = (format!("{id}/{}", next.serial), batch.take());
         // An answer that leaves open whether this checkpoint is the one that is stored.

@@ -32,3 +32,4 @@ mod stream;
 mod tenants;
 mod terminal;
 mod tls;
+mod ui;
