@@ -102,11 +102,11 @@ export class LogResults {
     this.#facets.update();
     // If this fails so does the query, with the better message.
     const labels = getLabels({ query: selectorOf(query), ...timeParams(span), partial }, signal).catch(() => []);
+    labels.then((names) => signal.aborted || (this.view.streamLabels = new Set(names)));
     const loaded = this.#load(run);
     this.#volume.run(run);
     const [names] = await Promise.all([labels, loaded]);
     signal.throwIfAborted();
-    this.view.streamLabels = new Set(names);
     if (this.view.lines.length === 0) this.view.clear(nothingFound(query, names.length > 0));
     this.#facets.update();
     this.#reopen();
