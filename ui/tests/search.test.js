@@ -67,7 +67,7 @@ test("each field of a line is a filter that finds it", async (scope) => {
     ["placed", "Keep lines with this order_total", '{app=~"shop|mail"} | json | order_total="1.50"', [ORDERS[0]]],
     ["say", "Keep lines with this msg", '{app=~"shop|mail"} | json | msg="say \\"hi\\""', [ORDERS[2]]],
     ["say", "Keep lines with this app", '{app="shop"}', ORDERS.toReversed()],
-    ["ERROR", "Drop lines with this zone", '{app=~"shop|mail", zone!="west"}', ORDERS.toReversed()],
+    ["timed out", "Drop lines with this zone", '{app=~"shop|mail", zone!="west"}', ORDERS.toReversed()],
   ]) {
     await openLine(page, text);
     await press(page, action);

@@ -117,7 +117,7 @@ export function facetPanel(view, step) {
     element: h(
       "aside",
       { class: "card facets", "aria-label": "Labels and fields" },
-      h("div", { class: "toolbar bar" }, search),
+      h("div", { class: "toolbar bar" }, h("h2", { class: "unseen" }, "Labels and fields"), search),
       body,
     ),
     update,

@@ -6,10 +6,11 @@ import { soughtPatterns, withFilter } from "../logql/query.js";
 import { param, setParams } from "../router.js";
 import { button } from "../widgets/controls.js";
 import { isUtc } from "../widgets/time-picker.js";
+import { Columns, NO_COLUMNS } from "./columns.js";
 import { openContext } from "./context.js";
 import { lineDetails } from "./details.js";
 import { countFacets } from "./fields.js";
-import { fieldValue, lineRow } from "./line.js";
+import { lineRow } from "./line.js";
 import { VirtualList } from "./virtual-list.js";
 
 /** @import { Line } from "../api.js" */
@@ -19,16 +20,6 @@ import { VirtualList } from "./virtual-list.js";
 
 /** The most lines that a page holds. */
 export const MAX_LINES = 100_000;
-
-/** Unless the reader has chosen columns, the first of these that tells the lines apart is one. */
-const SOURCE_LABELS = ["service_name", "app", "job", "container", "pod", "host", "instance"];
-const MAX_COLUMN_CHARS = 28;
-
-/** Columns are chosen and sized by this many lines. */
-const LOOK_SAMPLE = 200;
-
-/** In `show`, it stands for no columns, where nothing would stand for the default. */
-const NO_COLUMNS = "-";
 
 export class LogView {
   /** The names that belong to streams, which the page looks up. @type {Set<string>} */
@@ -61,6 +52,7 @@ export class LogView {
   });
   /** The line that keys move from. @type {Line | undefined} */
   #active;
+  #columns = new Columns();
   #lookKey = "";
   /** @type {ReturnType<typeof countFacets> | undefined} */
   #facets;
@@ -116,6 +108,7 @@ export class LogView {
    */
   clear(placeholder) {
     this.list.clear();
+    this.#columns = new Columns();
     this.#facets = undefined;
     this.open(undefined);
     fill(this.#placeholder, placeholder);
@@ -124,20 +117,15 @@ export class LogView {
   /** @param {Line[]} lines */
   append(lines) {
     if (lines.length === 0) return;
-    const isSampled = this.lines.length >= LOOK_SAMPLE;
     this.#facets = undefined;
     fill(this.#placeholder);
     this.list.append(lines, MAX_LINES);
-    if (!isSampled) this.update();
+    this.update();
   }
 
   /** Follows the URL. */
   update() {
-    const [sample, show] = [this.lines.slice(0, LOOK_SAMPLE), param("show")];
-    const varies = (/** @type {string} */ name) => new Set(sample.map(({ labels }) => labels[name])).size > 1;
-    const names = show === NO_COLUMNS ? [] : show ? show.split(",") : SOURCE_LABELS.filter(varies).slice(0, 1);
-    const widest = (/** @type {string} */ name) => Math.max(4, ...sample.map((line) => fieldValue(line, name).length));
-    const columns = names.map((name) => ({ name, width: Math.min(widest(name), MAX_COLUMN_CHARS) }));
+    const columns = this.#columns.choose(param("show"), this.lines);
     const key = JSON.stringify([columns, param("q"), param("wrap"), isUtc()]);
     if (key === this.#lookKey) return;
     this.#lookKey = key;

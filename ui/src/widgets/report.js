@@ -135,4 +135,4 @@ export function chips(labels) {
 
 /** @param {string[]} missing */
 export const partialWarning = (missing) =>
-  missing.length > 0 && banner("warn", `These figures lack ${missing.join(", ")}.`);
+  missing.length > 0 && banner("warn", `This page may be incomplete. No answer from ${missing.join("; ")}.`);

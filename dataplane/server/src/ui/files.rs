@@ -33,6 +33,7 @@ static FILES: &[(&str, &[u8])] = embed![
     "logql/query.js",
     "logql/tokens.js",
     "logs/ansi.js",
+    "logs/columns.js",
     "logs/context.js",
     "logs/csv.js",
     "logs/details.js",

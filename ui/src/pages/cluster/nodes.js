@@ -45,12 +45,17 @@ export class History {
   /** The most that each node had left to move. @type {Map<string, number>} */
   #peaks = new Map();
 
-  /** @param {Member[]} members */
+  /**
+   * Takes a reading. A node that is up but was too slow to give its usage gets its last one.
+   * @param {Member[]} members
+   */
   note(members) {
-    for (const { name, usage, report } of members) {
+    for (const member of members) {
+      const { name, usage, report } = member;
       const earlier = this.#readings.get(name) ?? [];
       const restarted = usage && earlier.some(({ uptimeSeconds }) => uptimeSeconds >= usage.uptimeSeconds);
       if (usage) this.#readings.set(name, [...(restarted ? [] : earlier), usage].slice(-RATE_READINGS));
+      else if (report) member.usage = earlier.at(-1);
       const left = report ? leftToMove(report) : 0;
       this.#peaks.set(name, left && Math.max(left, this.#peaks.get(name) ?? 0));
     }
