@@ -73,13 +73,29 @@ test("Tenants shows use against limits, discards, and streams that lead to their
   await settles(() => shownLines(page), ["short"]);
 });
 
-test("Scraping shows how to start an agent, and then its configs and targets", async (scope) => {
+test("Scraping shows how to start an agent, then configs, targets, lag and errors", async (scope) => {
   const node = await serve(scope);
   const page = await open(scope, browser, address(node.url, "scraping"));
   await page.getByText("No agent has reported yet").waitFor();
   startAgent(node);
   await settles(() => rowsOf(page, "Configs").allTextContents(), ["appCollecting1", "idleNo targets0"]);
-  await rowsOf(page, "Targets").filter({ hasText: "web-1" }).getByRole("link").click();
+  const html = "<b id=planted>cannot read</b>";
+  const failing = { config: "api", labels: { pod: html }, lagMillis: 90_000, error: html };
+  const status = {
+    member: "web-2",
+    configs: { api: { targets: 1, lastError: html }, bad: { invalid: "no such stage" } },
+  };
+  await node.fetch("/api/v1/agents", {
+    method: "POST",
+    body: JSON.stringify({ life: "2", status, targets: [failing] }),
+  });
+  await settles(
+    () => rowsOf(page, "Targets").first().locator("td").allTextContents(),
+    [`pod=${html}${html}`, "api", "web-2", "0", "1m 30s", "–"],
+  );
+  await rowsOf(page, "Configs").filter({ hasText: "Invalid" }).getByText("no such stage").waitFor();
+  await page.getByRole("link", { name: "web-1" }).click();
+  await rowsOf(page, "Targets").getByRole("link").click();
   await settles(() => shownLines(page), ["two", "one"]);
 });
 

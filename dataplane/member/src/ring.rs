@@ -11,7 +11,11 @@ use logboom_model::topology::{self, Role, State};
 use crate::Member;
 
 /// Enough for a share to be right within a few percent of itself.
-const SAMPLE_KEYS: u32 = 512;
+const MAX_SAMPLE_KEYS: usize = 512;
+
+/// Placing a key takes up to the cube of a tier's size in steps, so a large tier gets fewer keys.
+const SAMPLE_STEPS: usize = 8_000_000;
+const MIN_SAMPLE_KEYS: usize = 32;
 
 /// One member's place in the ring, as another sees it.
 #[derive(Debug, Clone)]
@@ -63,7 +67,10 @@ fn tier_shares(role: Role, takers: &[Candidate<'_>], copies: usize) -> Vec<f64> 
     let placed: Vec<_> = match role {
         // Each ingester keeps what it receives, and has the same followers every time.
         Role::Ingester => takers.iter().flat_map(|writer| place(writer.name.as_bytes(), Some(*writer))).collect(),
-        Role::Store => (0..SAMPLE_KEYS).flat_map(|key| place(&key.to_le_bytes(), None)).collect(),
+        Role::Store => {
+            let keys = (SAMPLE_STEPS / takers.len().max(1).pow(3)).clamp(MIN_SAMPLE_KEYS, MAX_SAMPLE_KEYS) as u32;
+            (0..keys).flat_map(|key| place(&key.to_le_bytes(), None)).collect()
+        }
     };
     let copies_on = |taker: &Candidate<'_>| placed.iter().filter(|name| **name == taker.name).count();
     let share = |taker: &Candidate<'_>| {

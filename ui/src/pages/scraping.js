@@ -27,7 +27,7 @@ import { placeholder, snippet } from "../widgets/states.js";
  * @property {{ version: string, sent: string, targets: Target[], status: { member: string, problem?: string, configs: Record<string, Config> } }} report
  */
 
-const MAX_TARGETS = 300;
+const [MAX_AGENTS, MAX_TARGETS] = [100, 300];
 
 /** A target that is further behind than this is shown as lagging. */
 const LAG_WARNING = 30_000;
@@ -80,7 +80,7 @@ function render({ agents, missing }) {
   return [
     ...head,
     figures,
-    h("div", { class: "columns" }, card("Configs", "", configTable(configs)), card("Agents", "", agentTable(agents))),
+    h("div", { class: "columns" }, card("Configs", "", configTable(configs)), agentCard(agents)),
     targetCard(targets),
   ];
 }
@@ -111,6 +111,14 @@ const narrowing = (kind, name) =>
 const explained = (state, reason) =>
   h("span", { class: "bar" }, badge(...state), h("span", { class: "reason" }, reason));
 
+/**
+ * @param {number} count
+ * @param {number} limit
+ * @param {string} noun
+ */
+const shownOf = (count, limit, noun) =>
+  count > limit ? `${limit} of ${whole(count)}, those in trouble first` : plural(count, noun);
+
 /** @param {ReturnType<typeof mergeConfigs>} configs */
 function configTable(configs) {
   const state = (/** @type {Config} */ { invalid, lastError, targets }) =>
@@ -136,13 +144,14 @@ function configTable(configs) {
 }
 
 /** @param {Agent[]} agents */
-function agentTable(agents) {
+function agentCard(agents) {
+  const trouble = (/** @type {Agent} */ { silent, report }) => Number(silent || report.status.problem !== undefined);
   const state = (/** @type {Agent} */ { silent, report: { status } }) =>
     explained(
       silent ? ["bad", "Silent"] : status.problem ? ["warn", "Problem"] : ["good", "Reporting"],
       status.problem,
     );
-  return table(agents, [
+  const list = table(agents.toSorted((a, b) => trouble(b) - trouble(a)).slice(0, MAX_AGENTS), [
     ["Agent", ({ report }) => narrowing("agent", report.status.member)],
     ["State", state, "wide"],
     ["Version", ({ report }) => report.version],
@@ -153,6 +162,7 @@ function agentTable(agents) {
     ],
     ["Heard", ({ ageSeconds }) => `${duration(Math.ceil(ageSeconds) * 1000)} ago`, "number"],
   ]);
+  return card("Agents", shownOf(agents.length, MAX_AGENTS, "agent"), list);
 }
 
 /** @param {(Target & { tenant: string, owner: string, sent: string })[]} all */
@@ -162,10 +172,6 @@ function targetCard(all) {
   const targets = all
     .filter((it) => (!config || it.config === config) && (!agent || it.owner === agent))
     .sort((a, b) => trouble(b) - trouble(a));
-  const count =
-    targets.length > MAX_TARGETS
-      ? `${MAX_TARGETS} of ${whole(targets.length)}, those in trouble first`
-      : plural(targets.length, "target");
   const widen =
     (config || agent) &&
     button(`Only ${config || agent}`, { icon: "close", onclick: () => setParams({ config: "", agent: "" }) });
@@ -194,7 +200,7 @@ function targetCard(all) {
     ],
     "There are no targets.",
   );
-  return card("Targets", h("span", { class: "bar" }, count, widen), list);
+  return card("Targets", h("span", { class: "bar" }, shownOf(targets.length, MAX_TARGETS, "target"), widen), list);
 }
 
 function introduction() {
