@@ -159,6 +159,8 @@ fn greet(listening: SocketAddr, data_dir: &Path) -> Result<()> {
         format!(r#"  curl -G http://{address}/api/v1/query --data-urlencode 'query={{job="demo"}}'"#),
         format!(r#"  logboom tail --addr {address} --since 1h '{{job="demo"}}'"#),
         String::new(),
+        format!("The web UI is at http://{address}/ui/"),
+        String::new(),
     ] {
         out.text(line)?;
     }
