@@ -40,7 +40,7 @@ test("a pause and a restart of the node lose no line and repeat none", async (sc
 });
 
 test("scrolling up holds the view while lines go on arriving, and a live line has lines around it", async (scope) => {
-  const node = await serve(scope);
+  const node = await serve(scope, { limits: { maxQueryRange: "2h" } });
   await node.push(STREAM, numbered(200), { gap: 0 });
   const page = await open(scope, browser, address(node.url, "live", { q: '{app="shop"}', since: "5m" }));
   await settles(() => lastShown(page), "line 199");

@@ -13,8 +13,10 @@ import { lineRow } from "./line.js";
 
 const PAGE_LINES = 50;
 
-/** How far from the line its neighbours are looked for, in nanoseconds. */
-const REACH = 24n * 3600n * 1_000_000_000n;
+/** @typedef {{ name: string, nanos: bigint }} Reach How far from the line its neighbours are looked for. */
+
+const DAY = { name: "a day", nanos: 86_400n * 1_000_000_000n };
+const HOUR = { name: "an hour", nanos: 3600n * 1_000_000_000n };
 
 /**
  * @param {Line} line
@@ -43,10 +45,11 @@ export function openContext(line, { look, streamLabels, cursorOf }) {
   /**
    * @param {"backward" | "forward"} direction
    * @param {string} cursor
+   * @param {Reach} reach
    */
-  async function side(direction, cursor) {
+  async function side(direction, cursor, { name, nanos }) {
     const [time, earlier] = [BigInt(line.timestamp), direction === "backward"];
-    const [start, end] = (earlier ? [time > REACH ? time - REACH + 1n : 0n, time + 1n] : [time, time + REACH]).map(
+    const [start, end] = (earlier ? [time > nanos ? time - nanos + 1n : 0n, time + 1n] : [time, time + nanos]).map(
       String,
     );
     const rows = h("div");
@@ -62,7 +65,7 @@ export function openContext(line, { look, streamLabels, cursorOf }) {
       if (earlier) rows.prepend(...lines.map(row).reverse());
       else rows.append(...lines.map(row));
       more.disabled = lines.length < PAGE_LINES;
-      if (more.disabled) fill(more, `No ${earlier ? "earlier" : "later"} line within a day`);
+      if (more.disabled) fill(more, `No ${earlier ? "earlier" : "later"} line within ${name}`);
     }
     await extend();
     return earlier ? [more, rows] : [rows, more];
@@ -70,7 +73,12 @@ export function openContext(line, { look, streamLabels, cursorOf }) {
 
   async function load() {
     const cursor = await cursorOf(line, closed.signal);
-    const [before, after] = await Promise.all([side("backward", cursor), side("forward", cursor)]);
+    const sides = (/** @type {Reach} */ reach) =>
+      Promise.all([side("backward", cursor, reach), side("forward", cursor, reach)]);
+    // A day may be more than the tenant's queries may span.
+    const [before, after] = await sides(DAY).catch((error) =>
+      error.status === 400 ? sides(HOUR) : Promise.reject(error),
+    );
     const centre = Object.assign(row(line), { ariaCurrent: "true" });
     fill(body, before, centre, after);
     centre.scrollIntoView({ block: "center" });

@@ -152,19 +152,14 @@ function tenantView({ tenant, topStreams, discards, queriedStreams, retention, h
     ],
     use.storedBytes === null ? "Only a token for all namespaces sees them." : "Nothing was discarded.",
   );
-  /** @type {[string, string][]} */
-  const rules = [
-    ...(retention.streams ?? []).map(
-      ({ selector, period }) => /** @type {[string, string]} */ ([`retention of ${selector}`, period]),
-    ),
-    ...Object.entries(haClusters).map(
-      ([cluster, replica]) => /** @type {[string, string]} */ ([`elected in ${cluster}`, replica]),
-    ),
-    ...Object.entries(limits).map(
-      ([name, value]) =>
-        /** @type {[string, string]} */ ([name, typeof value === "string" ? value : JSON.stringify(value)]),
-    ),
-  ];
+  const written = (/** @type {unknown} */ value) => (typeof value === "string" ? value : JSON.stringify(value));
+  const rules = Object.fromEntries([
+    ...(retention.streams ?? []).map(({ selector, period }) => [`retention of ${selector}`, period]),
+    ...Object.entries(haClusters).map(([cluster, replica]) => [`elected in ${cluster}`, replica]),
+    ...Object.keys(limits)
+      .sort()
+      .map((name) => [name, written(limits[name])]),
+  ]);
   return [
     h("h2", { class: "subheading" }, tenant),
     tiles([
@@ -181,7 +176,7 @@ function tenantView({ tenant, topStreams, discards, queriedStreams, retention, h
         "div",
         { class: "stack" },
         card("Discards", "Since the nodes started", refused),
-        card("Limits in force", "", h("div", { class: "limits", tabindex: 0 }, facts(rules))),
+        card("Limits in force", "", h("div", { class: "limits", tabindex: 0 }, facts(Object.entries(rules)))),
       ),
     ),
   ];
