@@ -59,7 +59,7 @@ export class Chart {
     this.#plot = plot;
     const height = this.element.clientHeight - MARGIN.top - MARGIN.bottom;
     if (!plot || this.#width <= 0) return fill(this.#canvas);
-    const levels = valueTicks(plot, Math.max(2, height / 50));
+    const levels = valueTicks(plot, Math.max(3, height / 50));
     const [low, high] = [levels[0], levels[levels.length - 1]];
     const x = (/** @type {number} */ time) => this.#x(plot, time);
     const y = (/** @type {number} */ value) => MARGIN.top + height * (1 - (value - low) / (high - low));
