@@ -126,6 +126,23 @@ async fn grpc_stores_for_the_named_tenant_and_says_which_failures_to_retry() {
 }
 
 #[tokio::test]
+async fn a_token_of_one_namespace_writes_and_reads_by_the_resources_attribute() {
+    let (tokens, secret) = (tempfile::NamedTempFile::new().unwrap(), "shop-0123456789abcdef");
+    let token = json!({"name": "shop", "token": secret, "scopes": ["read", "write"], "namespaces": ["shop"]});
+    std::fs::write(&tokens, json!({"tokens": [token]}).to_string()).unwrap();
+    let (_cluster, node) = serve(&format!("auth: {{tokensFile: {:?}}}", tokens.path())).await;
+    for (key, value, status) in
+        [("k8s.namespace.name", "shop", 200), ("namespace", "shop", 200), ("k8s.namespace.name", "bank", 403)]
+    {
+        let mut body = request("a", an_hour_ago(), &[key]);
+        body["resourceLogs"][0]["resource"]["attributes"][1] = json!({"key": key, "value": {"stringValue": value}});
+        assert_eq!(post(&node, "/v1/logs", JSON, body).bearer_auth(secret).send().await.unwrap().status(), status);
+    }
+    let read = lines_of(ask(&node, "/api/v1/query", r#"{service_name="a"}"#).bearer_auth(secret)).await;
+    assert_eq!(read, ["k8s.namespace.name", "namespace"]);
+}
+
+#[tokio::test]
 async fn grpc_needs_a_token_when_the_http_port_does() {
     let tokens = tempfile::NamedTempFile::new().unwrap();
     let token = |name, scope| json!({"name": name, "token": format!("{name}-0123456789abcdef"), "scopes": [scope]});

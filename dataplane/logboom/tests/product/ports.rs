@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::http::{ask, lines_of, numbered, rows, stored, text, until_stored};
+use crate::http::{ask, lines_of, numbered, push_lines, rows, stored, text, until_stored};
 use crate::program::{BINARY, fails, logboom, serve, settings, soon};
 
 fn with_listener(port: &Port, keys: &str, others: &str) -> String {
@@ -65,6 +65,28 @@ async fn syslog_goes_to_its_listeners_tenant_and_a_message_that_is_too_long_cost
         line.starts_with("logboom_refused_lines") && line.contains("line_too_long") && line.ends_with(" 2")
     };
     assert!(metrics.lines().any(counted), "{metrics}");
+}
+
+#[tokio::test]
+async fn many_long_lines_take_turns_and_keep_no_push_waiting() {
+    let (_cluster, node, port) =
+        serve_with_listener("protocol: lines", "limits: {maxBodySize: 1Mi, maxPushMemory: 1Mi}").await;
+    let (long, mut senders) = ("x".repeat(70_000), Vec::new());
+    for _ in 0..10 {
+        senders.push(connect(&port, &long).await);
+    }
+    push_lines(&node, "a", &[&long]).await;
+    futures::future::join_all(senders.into_iter().map(finish)).await;
+    assert!(stored(&node, "lines").await == vec![long; 10]);
+}
+
+#[tokio::test]
+async fn a_web_page_cannot_write_lines() {
+    let (_cluster, node, port) = serve_with_listener("protocol: lines", "").await;
+    let mut browser = connect(&port, "POST / HTTP/1.1\r\nHost: localhost\r\n\r\nforged\n").await;
+    _ = soon(browser.read(&mut [0])).await;
+    finish(connect(&port, "GET / 200\nGET / HTTP/1.1\n").await).await;
+    assert_eq!(stored(&node, "lines").await, ["GET / 200", "GET / HTTP/1.1"]);
 }
 
 #[tokio::test]

@@ -20,6 +20,9 @@ use crate::native::log_query;
 use crate::pages::Effort;
 use crate::request::Read;
 
+/// Each pattern may have a count in each step, so a step that would give more is lengthened.
+const MAX_STEPS: u64 = 360;
+
 const MAX_SLICES: usize = 10;
 
 /// The lines that are mined for one request, shared among its slices.
@@ -35,7 +38,8 @@ type Total = (Timestamp, f64);
 pub async fn list(read: Read) -> Reply {
     let range = time_range(&read, DEFAULT_SINCE)?;
     // Samples are stamped in whole seconds.
-    let step = Duration::from_secs(step(&read.params, range)?.as_secs().max(1));
+    let shortest = range.end.since(range.start).as_secs().div_ceil(MAX_STEPS).max(1);
+    let step = Duration::from_secs(step(&read.params, range)?.as_secs().max(shortest));
     let selector = log_query(&read.params)?.selector().clone();
     let (query, mut effort) = (LogQuery::parse(&selector.to_string())?, Effort::default());
     let mine = async {

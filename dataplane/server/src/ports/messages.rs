@@ -12,6 +12,7 @@ use logboom_model::settings::{Listener, Protocol};
 use logboom_model::{BatchKey, Code, Error, Labels, Result, TenantId};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::net::TcpStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -19,9 +20,8 @@ use crate::access::{self, Permit};
 use crate::decode::{Encoding, Framer, Messages};
 use crate::node::Node;
 use crate::push::{Format, Push};
-use crate::upload::Reserved;
 
-/// What a connection reads, and pushes, at once. Only a longer message takes from `limits.maxPushMemory` to be read.
+/// What a connection reads, and pushes, at once. A longer message needs one of the places for those.
 const BUFFER_BYTES: usize = 64 << 10;
 
 /// How long such a message may take to arrive.
@@ -37,20 +37,35 @@ pub struct Service {
     is_syslog: bool,
     tenant: TenantId,
     labels: Labels,
+    long_messages: Arc<Semaphore>,
     closing: CancellationToken,
 }
 
 /// What has been read and is not yet a whole message.
 struct Unread {
     bytes: Vec<u8>,
-    /// While a long message arrives: its memory, and its deadline.
-    long: Option<(Reserved, Instant)>,
+    /// While a long message arrives: its place, and its deadline.
+    long: Option<(OwnedSemaphorePermit, Instant)>,
 }
 
 impl Service {
-    pub fn new(node: Arc<Node>, member: Arc<Member>, listener: &Listener, closing: CancellationToken) -> Result<Self> {
+    pub fn new(
+        node: Arc<Node>,
+        member: Arc<Member>,
+        listener: &Listener,
+        long_messages: Arc<Semaphore>,
+        closing: CancellationToken,
+    ) -> Result<Self> {
         let (tenant, labels) = listener.destination()?;
-        Ok(Self { node, member, is_syslog: listener.protocol == Protocol::Syslog, tenant, labels, closing })
+        Ok(Self {
+            node,
+            member,
+            is_syslog: listener.protocol == Protocol::Syslog,
+            tenant,
+            labels,
+            long_messages,
+            closing,
+        })
     }
 
     pub async fn serve(self, socket: TcpStream) {
@@ -84,7 +99,7 @@ impl Service {
         self.node.gate.check_tls(arrival)?;
 
         let mut framer = if self.is_syslog { Framer::syslog() } else { Framer::lines() };
-        let (mut unread, mut complained) = (Unread { bytes: Vec::new(), long: None }, false);
+        let (mut unread, mut is_first, mut complained) = (Unread { bytes: Vec::new(), long: None }, true, false);
         loop {
             let read = self.read(&mut socket, &mut unread).await;
             // A message that a closing port or a failure has cut is not stored as if it were whole.
@@ -101,6 +116,9 @@ impl Service {
             });
             unread.bytes.drain(..used);
             for (body, lengths) in pushes {
+                if std::mem::take(&mut is_first) && is_request_line(&body[..lengths[0]], lengths[0] > max_bytes) {
+                    return Err(Error::invalid("it sent an HTTP request, and this port takes none"));
+                }
                 let (labels, now, is_syslog) = (self.labels.clone(), self.node.host.now(), self.is_syslog);
                 let refused = self.store(body, Messages { lengths, is_syslog, max_bytes, labels, now }).await?;
                 if let Some(reasons) = refused.filter(|_| !std::mem::replace(&mut complained, true)) {
@@ -122,31 +140,25 @@ impl Service {
     /// Reads some bytes, and says how many: 0 at the end, and `None` if the port is closing and none has arrived.
     async fn read(&self, socket: &mut (impl AsyncRead + Unpin), unread: &mut Unread) -> Result<Option<usize>> {
         let Unread { bytes, long } = unread;
-        let room = if bytes.len() < BUFFER_BYTES { BUFFER_BYTES } else { (bytes.len() + 1).next_power_of_two() };
-        let mut reading = async |bytes: &mut Vec<u8>| {
-            bytes.reserve_exact(room - bytes.len());
+        if bytes.len() >= BUFFER_BYTES && long.is_none() {
+            let place = self.long_messages.clone().acquire_owned().await.expect("the places are never closed");
+            *long = Some((place, Instant::now() + LONG_MESSAGE_TIMEOUT));
+        }
+        let room = if long.is_some() { BUFFER_BYTES } else { BUFFER_BYTES - bytes.len() };
+        bytes.reserve(room);
+        let mut socket = socket.take(room as u64);
+        let reading = async {
             tokio::select! {
                 biased;
                 count = socket.read_buf(bytes) => count.map(Some).map_err(broken),
                 () = self.closing.cancelled() => Ok(None),
             }
         };
-        if room == BUFFER_BYTES {
-            return reading(bytes).await;
+        let late = |_| Error::new(Code::Timeout, "a long message did not arrive in time");
+        match long {
+            Some((_, deadline)) => timeout_at(*deadline, reading).await.map_err(late)?,
+            None => reading.await,
         }
-        let (memory, deadline) =
-            long.get_or_insert_with(|| (self.reservation(), Instant::now() + LONG_MESSAGE_TIMEOUT));
-        let waiting = async {
-            // The message is held twice: as it was read, and in its push.
-            while memory.grow_to(room * 2).await.is_err() {}
-            reading(bytes).await
-        };
-        let late = |_| Error::new(Code::Timeout, "a long message did not arrive in time, or found no memory");
-        timeout_at(*deadline, waiting).await.map_err(late)?
-    }
-
-    fn reservation(&self) -> Reserved {
-        self.node.receiving.reservation(self.member.settings().limits.max_push_memory)
     }
 
     /// Returns once the messages are safe, with the reasons if some were refused.
@@ -162,7 +174,7 @@ impl Service {
                 encoding: Encoding::Identity,
                 format: Format::Messages(messages.clone()),
                 body: body.clone(),
-                _memory: self.reservation(),
+                _memory: self.node.receiving.reservation(self.member.settings().limits.max_push_memory),
             };
             push.store(&self.node).await
         };
@@ -178,4 +190,10 @@ impl Service {
 
 fn broken(error: std::io::Error) -> Error {
     Error::unavailable(error.to_string())
+}
+
+/// Whether this is how a browser begins, which any web page can make it do. A message that is `cut` lacks its end.
+fn is_request_line(message: &[u8], cut: bool) -> bool {
+    let begins = ["GET /", "HEAD /", "POST /", "OPTIONS /"].iter().any(|start| message.starts_with(start.as_bytes()));
+    begins && (cut || message.trim_ascii_end().ends_with(b" HTTP/1.1"))
 }

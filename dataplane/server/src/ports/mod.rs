@@ -11,6 +11,7 @@ use logboom_member::Member;
 use logboom_model::settings::{Listener, Protocol};
 use logboom_model::{Error, Result};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
@@ -20,11 +21,16 @@ use crate::node::Node;
 /// How often the settings are looked at, and a port that could not be opened is tried again.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Long messages that arrive at once, on all ports. They take no memory from pushes, since their senders have no token.
+const MAX_LONG_MESSAGES: usize = 4;
+
 /// The listeners of one member.
 pub struct Ports {
     node: Arc<Node>,
     member: Arc<Member>,
     address: IpAddr,
+    /// Places for messages that outgrow the buffer of their connection.
+    long_messages: Arc<Semaphore>,
     open: Vec<Port>,
 }
 
@@ -37,7 +43,7 @@ struct Port {
 
 impl Ports {
     pub fn new(node: Arc<Node>, member: Arc<Member>, address: IpAddr) -> Self {
-        Self { node, member, address, open: Vec::new() }
+        Self { node, member, address, long_messages: Arc::new(Semaphore::new(MAX_LONG_MESSAGES)), open: Vec::new() }
     }
 
     /// Closes and opens ports to match the settings. One that cannot be opened keeps no other shut.
@@ -90,7 +96,13 @@ impl Ports {
                 self.node.tasks.spawn(accept_each(socket, limit, tasks, closing.clone(), serve))
             }
             Protocol::Syslog | Protocol::Lines => {
-                let service = messages::Service::new(node, self.member.clone(), listener, closing.clone())?;
+                let service = messages::Service::new(
+                    node,
+                    self.member.clone(),
+                    listener,
+                    self.long_messages.clone(),
+                    closing.clone(),
+                )?;
                 let serve = move |socket| service.clone().serve(socket);
                 self.node.tasks.spawn(accept_each(socket, limit, tasks, closing.clone(), serve))
             }

@@ -13,6 +13,7 @@ mod value;
 
 use std::fmt::Write as _;
 
+use logboom_model::access::NAMESPACE_LABEL;
 use logboom_model::codec::DecodeError;
 use logboom_model::{Labels, MetadataBuf, Result, Timestamp};
 
@@ -22,7 +23,8 @@ use super::message::{Message, malformed};
 use super::{Sink, Unpacked};
 
 /// The attributes of a resource that become labels. The others become metadata.
-const LABELS: [&str; 18] = [
+const LABELS: [&str; 19] = [
+    NAMESPACE_LABEL,
     "service.name",
     "service.namespace",
     "service.instance.id",
@@ -78,7 +80,10 @@ impl<S: Sink> Decoder<'_, S> {
             }
         }
         let labels = LABELS.iter().zip(labels).filter_map(|(name, value)| Some((name.replace('.', "_"), value?)));
-        let (labels, mut scopes) = (labels.collect(), Message::new(bytes));
+        let labels: Labels = labels.collect();
+        // Tokens are confined to namespaces by this label, which Loki would not add.
+        let namespace = labels.get("k8s_namespace_name").map(|name| (NAMESPACE_LABEL, name));
+        let (labels, mut scopes) = (labels.iter().chain(namespace).collect(), Message::new(bytes));
         while self.used <= self.room
             && let Some(scope) = scopes.next_of(2)?
         {
