@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use logboom_model::codec::DecodeError;
 use logboom_model::{CHECKPOINT_LABEL, Error, Labels, Result, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +30,11 @@ pub(crate) struct Checkpoint {
 #[derive(Deserialize)]
 struct Row {
     line: String,
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: u8,
 }
 
 fn stream(target: &str) -> Labels {
@@ -65,12 +71,50 @@ impl Checkpoint {
         if answer.is_empty() {
             return Ok(known);
         }
-        match serde_json::from_slice(&answer).and_then(|row: Row| serde_json::from_str::<Self>(&row.line)) {
-            Ok(found) if found.version == VERSION => Ok(Some(found)),
-            Ok(found) => {
-                Err(Error::unavailable(format!("a checkpoint has version {}; upgrade this agent", found.version)))
+        let row: Row = serde_json::from_slice(&answer).map_err(unreadable)?;
+        Self::decode(&row.line).map(Some)
+    }
+
+    /// A failure is one to retry, so the target waits and no line is sent twice.
+    fn decode(line: &str) -> Result<Self> {
+        match serde_json::from_str::<Versioned>(line).map_err(unreadable)?.version {
+            VERSION => serde_json::from_str(line).map_err(unreadable),
+            found => {
+                let later = DecodeError::Version { what: "the checkpoint", found, supported: VERSION };
+                Err(Error::unavailable(later.to_string()))
             }
-            Err(error) => Err(Error::unavailable(format!("a checkpoint cannot be read: {error}"))),
         }
+    }
+}
+
+fn unreadable(error: serde_json::Error) -> Error {
+    Error::unavailable(format!("a checkpoint cannot be read: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::path::PathBuf;
+
+    use super::*;
+
+    fn sample() -> Checkpoint {
+        Checkpoint::after(None, Anchor { at: 1_749_988_800_000_000_001, nth: 2 }, Timestamp(1_749_988_801_000_000_000))
+    }
+
+    #[test]
+    #[ignore = "writes a fixture; run formats/freeze"]
+    fn freeze_a_checkpoint() {
+        let folder = PathBuf::from(std::env::var_os("LOGBOOM_FREEZE").expect("run formats/freeze"));
+        fs::write(folder.join("checkpoint.json"), sample().entry("target").line).unwrap();
+    }
+
+    #[test]
+    fn the_checkpoint_of_each_release_is_read_and_a_later_one_is_refused() {
+        let fixtures = glob::glob(concat!(env!("CARGO_MANIFEST_DIR"), "/../../formats/*/checkpoint.json")).unwrap();
+        let read = fixtures.map(|file| Checkpoint::decode(&fs::read_to_string(file.unwrap()).unwrap()).unwrap());
+        let read: Vec<_> = read.collect();
+        assert!(!read.is_empty() && read.iter().all(|checkpoint| *checkpoint == sample()), "{read:?}");
+        assert!(Checkpoint::decode(r#"{"version":200,"novelty":true}"#).unwrap_err().message.contains("version 200"));
     }
 }

@@ -13,6 +13,7 @@ mod deletion;
 mod delivery;
 mod export;
 mod files;
+mod formats;
 mod gateway;
 mod grafana;
 mod http;

@@ -83,6 +83,7 @@ impl Archive {
             registry.register(format!("logboom_bucket_{name}"), help, gauge.clone());
             gauge
         };
+        retention::check_version(cluster).await?;
         Ok(Self {
             failing: gauge("failing", "1 if the store's work on the bucket fails, or an object is lost"),
             shipped_bytes: gauge("shipped_bytes", "Bytes of the objects that the store has the stubs of"),

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use logboom_cluster::Cluster;
 use logboom_model::codec::{DecodeError, Put, Reader, Wire};
 use logboom_model::settings::{Overrides, TenantRetention};
 use logboom_model::{Code, Error, Result, Settings, Timestamp, yaml};
@@ -51,6 +52,15 @@ impl Wire for Record {
 
     fn read(input: &mut Reader<'_>) -> Result<Self, DecodeError> {
         yaml::parse(input.text()?).map(Self).map_err(|_| DecodeError::Malformed("it is no retention"))
+    }
+}
+
+/// Refuses the file of a later release. It is otherwise only compared, and so would let this one replace that record.
+pub(super) async fn check_version(cluster: &Cluster) -> Result<()> {
+    let disk = cluster.disk().clone();
+    match cluster.host().io(move || disk.read(FILE)).await?.map(|bytes| ENVELOPE.open::<Record>(&bytes)) {
+        Some(Err(later @ DecodeError::Version { .. })) => Err(later.into()),
+        _ => Ok(()),
     }
 }
 

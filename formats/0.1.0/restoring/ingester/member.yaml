@@ -1,0 +1,11 @@
+version: 1
+cluster: local
+name: ingester
+role: ingester
+factors:
+  writing: 1
+  assured: 1
+phase: Whole
+state: Active
+roster: []
+evictedBefore: 0

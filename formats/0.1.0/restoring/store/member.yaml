@@ -1,0 +1,11 @@
+version: 1
+cluster: local
+name: store
+role: store
+factors:
+  writing: 1
+  assured: 1
+phase: Whole
+state: Active
+roster: []
+evictedBefore: 0
