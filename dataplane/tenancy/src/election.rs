@@ -1,7 +1,8 @@
 //! Which replica of each set of shippers is stored.
 //!
 //! The warden elects the first that pushes, and another only once that one has been silent for the failover timeout.
-//! So its answer holds for the rest of that time, and members need not ask again before.
+//! So its answer holds for the rest of that time, and members need not ask again before. When they do, they name the
+//! incumbent, so that a change of warden is no change of replica.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -22,7 +23,8 @@ impl Elections {
             return None;
         }
         let timeout = limits.ha_failover_timeout.0;
-        let (elected, heard) = self.0.entry(replica.cluster.clone()).or_insert_with(|| (replica.name.clone(), now));
+        let first = || (replica.incumbent.as_ref().unwrap_or(&replica.name).clone(), now);
+        let (elected, heard) = self.0.entry(replica.cluster.clone()).or_insert_with(first);
         if *elected == replica.name || now.since(*heard) >= timeout {
             (*elected, *heard) = (replica.name.clone(), now);
         }
@@ -31,7 +33,8 @@ impl Elections {
     }
 
     pub fn forget_idle(&mut self, limits: &Limits, now: Timestamp) {
-        let patience = limits.active_window.max(limits.ha_failover_timeout).0;
+        // Longer than any member names an incumbent, which would bring a silent one back.
+        let patience = limits.active_window.0.max(limits.ha_failover_timeout.0 * 3);
         self.0.retain(|_, (_, heard)| now.since(*heard) < patience);
     }
 
@@ -64,9 +67,14 @@ impl KnownTerms {
         Some(term.replica == replica)
     }
 
+    /// The replica whose term in `cluster` ended after `since`.
+    pub fn incumbent(&self, cluster: &str, since: Timestamp) -> Option<String> {
+        self.0.get(cluster).filter(|term| since < term.until).map(|term| term.replica.clone())
+    }
+
     pub fn take_unreported(&mut self) -> Vec<Replica> {
         let unreported = |(cluster, term): (&String, &mut KnownTerm)| {
-            let replica = || Replica { cluster: cluster.clone(), name: term.replica.clone() };
+            let replica = || Replica { cluster: cluster.clone(), name: term.replica.clone(), incumbent: None };
             std::mem::take(&mut term.unreported).then(replica)
         };
         self.0.iter_mut().filter_map(unreported).collect()
@@ -79,8 +87,8 @@ impl KnownTerms {
         self.0.insert(cluster.into(), KnownTerm { replica: term.replica.clone(), until, unreported });
     }
 
-    pub fn forget_ended(&mut self, now: Timestamp) {
-        self.0.retain(|_, term| now < term.until || term.unreported);
+    pub fn forget_ended_before(&mut self, time: Timestamp) {
+        self.0.retain(|_, term| time < term.until || term.unreported);
     }
 }
 
@@ -107,10 +115,21 @@ mod tests {
             (1251, "asia", "a", Some(("a", 30))),
         ] {
             elections.forget_idle(&limits, at(second));
-            let term = elections.hear(&Replica { cluster: cluster.into(), name: name.into() }, &limits, at(second));
+            let term = elections.hear(
+                &Replica { cluster: cluster.into(), name: name.into(), incumbent: None },
+                &limits,
+                at(second),
+            );
             let got = term.as_ref().map(|term| (&*term.replica, term.remaining_millis / 1000));
             assert_eq!(got, want, "{cluster}/{name} at {second}");
         }
+    }
+
+    #[test]
+    fn a_new_warden_gives_the_incumbent_one_term() {
+        let (mut elections, limits) = (Elections::default(), Limits::default());
+        let standby = Replica { cluster: "eu".into(), name: "b".into(), incumbent: Some("a".into()) };
+        assert_eq!([0, 30].map(|second| elections.hear(&standby, &limits, at(second)).unwrap().replica), ["a", "b"]);
     }
 
     #[test]

@@ -131,10 +131,11 @@ impl Tenancy {
     fn sweep(&self, now: Timestamp) {
         let limits = &self.cluster.settings().limits;
         let active_since = now - limits.active_window.0;
-        for account in self.accounts().into_values() {
+        for (tenant, account) in self.accounts() {
+            let failover = self.cluster.policy(&tenant).limits.ha_failover_timeout;
             self.with_streams(&account, |account| {
                 account.streams.forget_before(active_since);
-                account.terms.forget_ended(now);
+                account.terms.forget_ended_before(now - failover.0);
                 account.meter.advance(now);
             });
         }

@@ -62,6 +62,8 @@ fn a_file_that_does_not_open_is_set_aside_and_its_member_refills() {
             if suffix == ".seg" {
                 stage.flush().await?;
             }
+            // The others may have been the majority. Damage to the last write of a log looks like a torn tail.
+            sleep(1).await;
             stage.crash(name, Crash::Kill);
             stage.disk(name).flip_bit(&stage.files(name, suffix)[0], bit);
             stage.isolate(name);

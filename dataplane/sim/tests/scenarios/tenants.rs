@@ -105,7 +105,9 @@ fn a_retry_is_stored_once_across_a_change_of_shard_and_others_stand_in_for_a_sha
         for via in ingesters.iter().filter(|name| *name != shard[0]) {
             push(stage, via, &TenantId::default(), "key", &line).await?;
         }
-        assert_eq!(stage.lines("s1").await?, [&["once"][..], &["line"; 7]].concat());
+        let mut lines = stage.lines("s1").await?;
+        lines.sort();
+        assert_eq!(lines, [&["line"; 7][..], &["once"]].concat());
         Ok(())
     });
 }

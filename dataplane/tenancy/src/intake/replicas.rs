@@ -4,7 +4,7 @@ use logboom_ingester::{Admitted, Reason, Sender};
 use logboom_model::Result;
 
 use super::Intake;
-use crate::proto::Replica;
+use crate::proto::{Replica, Ruling};
 
 impl Intake {
     /// Takes out the entries of replicas that are not elected.
@@ -20,14 +20,23 @@ impl Intake {
             if known.contains(&Some(true)) {
                 self.tenancy.report_soon(&self.tenant, &mut account);
             }
-            let question = known.contains(&None).then(|| account.report(&self.tenant));
+            let since = now - self.limits().ha_failover_timeout.0;
+            let ask = |Sender { cluster, replica, .. }: &Sender| Replica {
+                cluster: cluster.clone(),
+                name: replica.clone(),
+                incumbent: account.terms.incumbent(cluster, since),
+            };
+            let unknown = senders.iter().zip(&known).filter(|(_, known)| known.is_none());
+            let unknown: Vec<_> = unknown.map(|(sender, _)| ask(sender)).collect();
+            let question = (!unknown.is_empty()).then(|| {
+                let mut report = account.report(&self.tenant);
+                report.replicas.extend(unknown);
+                report
+            });
             (known, question)
         };
-        let mut ruling = Default::default();
-        if let Some(mut report) = question {
-            let unknown = senders.iter().zip(&known).filter(|(_, known)| known.is_none());
-            let replica = |sender: &Sender| Replica { cluster: sender.cluster.clone(), name: sender.replica.clone() };
-            report.replicas.extend(unknown.map(|(sender, _)| replica(sender)));
+        let mut ruling = Ruling::default();
+        if let Some(report) = question {
             ruling = self.tenancy.consult(&self.tenant, &self.account, report).await?;
         }
         let mut out = Vec::new();
