@@ -2,13 +2,14 @@
 
 use anyhow::ensure;
 use logboom_harness::{folder_size, wait_for};
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{change, discarded, held, now, plainly, push, push_at, statistics, status, until_status};
+use super::{ALL, change, discarded, held, now, plainly, push, push_at, statistics, status, until_status};
 use crate::access::{guarded, secret};
-use crate::http::{SECOND, refused, text};
-use crate::program::{fails, logboom, serve, settings};
+use crate::http::{SECOND, ask, lines_of, refused, text};
+use crate::ports::serve_with_listener;
+use crate::program::{fails, logboom, serve, settings, soon};
 
 const HOUR: i64 = 3600 * SECOND;
 
@@ -211,4 +212,23 @@ async fn a_writer_of_one_namespace_cannot_put_anothers_replica_on_standby() {
         let labels = format!("namespace={team} cluster=eu __replica__={replica}");
         assert_eq!(status(push(&node, "default", &[(&labels, "x")]).bearer_auth(secret(team))).await, want, "{labels}");
     }
+}
+
+#[tokio::test]
+async fn otlp_and_syslog_meet_the_same_limits_and_one_senders_stream_holds_up_no_other() {
+    let limits = "limits: {maxActiveStreams: 1, dropLabels: [host]}\ndiscovery: {serviceName: false, level: false}";
+    let (_cluster, node, port) = serve_with_listener("protocol: syslog, tenant: a", limits).await;
+    for (app, line) in [("first", "one"), ("second", "refused"), ("first", "two")] {
+        let mut socket = TcpStream::connect(port.address()).await.unwrap();
+        socket.write_all(format!("<13>1 - {line} {app} - - - {line}\n").as_bytes()).await.unwrap();
+        socket.shutdown().await.unwrap();
+        assert_eq!(soon(socket.read(&mut [0])).await.unwrap(), 0, "the node closes once all is stored or refused");
+    }
+    assert_eq!(lines_of(ask(&node, "/api/v1/query", ALL).header("x-scope-orgid", "a")).await, ["one", "two"]);
+
+    let record = r#"{"resourceLogs":[{"scopeLogs":[{"logRecords":[{"body":{"stringValue":"x"}}]}]}]}"#;
+    let otlp =
+        |tenant| node.post("/v1/logs").header("content-type", "application/json").header("x-scope-orgid", tenant);
+    assert_eq!([status(otlp("a").body(record)).await, status(otlp("b").body(record)).await], [429, 200]);
+    assert_eq!(discarded(&node, "a").await, ["too_many_streams=2"]);
 }
