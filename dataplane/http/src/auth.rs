@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use http::HeaderValue;
-use logboom_model::agent::{self, Secret};
-use logboom_model::{Error, Result};
+use logboom_model::{Error, Result, Secret, agent};
 
 enum Source {
     Inline(Secret),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use http::{Request, header};
 use logboom_host::{Host, Retrier};
 use logboom_http::{Client, quote, read_secret, retry_after};
-use logboom_model::agent::Secret;
+use logboom_model::Secret;
 use logboom_model::settings::RemoteWrite;
 use logboom_model::{Error, Result};
 

@@ -8,7 +8,6 @@ mod caller;
 mod gate;
 mod reviews;
 mod routes;
-mod site;
 
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;

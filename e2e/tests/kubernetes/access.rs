@@ -158,13 +158,14 @@ async fn clients_get_tls_from_a_secret() -> Result<()> {
     cluster.settle().await?;
     let (lives, read) = (cluster.lives().await?, cluster.secret("tokens", "read").await?);
     cluster.patch("{tls: {clients: {secretName: web}}}").await?;
-    cluster.reach(Reason::InvalidSecret, "Secret web does not exist").await?;
+    cluster.say(ConditionType::Degraded, Reason::InvalidSecret, "Secret web does not exist").await?;
 
     let made = rcgen::generate_simple_self_signed([format!("demo-ingest.{}.svc", namespace.name)])?;
     apply_secret(&namespace, "web", json!({"tls.crt": made.cert.pem(), "tls.key": made.signing_key.serialize_pem()}))
         .await?;
     namespace.feed("create configmap roots --from-file=ca.crt=/dev/stdin", &made.cert.pem()).await?;
     until_answered(&cluster, &read, NAMESPACES, 403, "requires TLS").await?;
+    cluster.say(ConditionType::Degraded, Reason::Healthy, "").await?;
 
     let mut writer = asking("writer", "seq 0 99 >/logs/app.log; sleep 600", "/logs/app.log")?;
     writer["metadata"]["annotations"]["logboom.dev/tls"] = json!("caConfigMap: roots");

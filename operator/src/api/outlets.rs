@@ -147,7 +147,7 @@ impl Default for RemoteWrite {
 
 impl Metrics {
     /// The members' settings, and each value of a Secret that they need, with the name of its file.
-    pub(super) fn resolve(&self) -> (settings::Metrics, Vec<(String, SecretKey)>) {
+    pub(crate) fn resolve(&self) -> (settings::Metrics, Vec<(String, SecretKey)>) {
         let (Self { remote_write, rules, delay, labels }, mut needed) = (self.clone(), Vec::new());
         let mut mount = |from: SecretKey| {
             let file = keys::copy_of(&from);

@@ -8,10 +8,7 @@ use logboom_model::{ByteSize, Period, Settings, settings};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Auth, LogClusterStatus, Metrics, NodeAgents, ObjectStorage, PodOptions, PullSecret, Scrapers, SecretKey, Tls,
-};
-use crate::manifests::keys;
+use super::{Auth, LogClusterStatus, Metrics, NodeAgents, ObjectStorage, PodOptions, PullSecret, Scrapers, Tls};
 
 /// The most members of one tier. A pass asks every member about every other, so its cost grows with the square.
 pub const MAX_REPLICAS: u32 = 64;
@@ -230,13 +227,14 @@ impl LogClusterSpec {
         }
     }
 
-    /// What members are given of the user's Secrets, each with the name of its file.
-    pub(crate) fn secret_files(&self) -> Vec<(String, SecretKey)> {
-        let pair = [(keys::CLIENTS_CERTIFICATE, keys::CERTIFICATE), (keys::CLIENTS_KEY, keys::KEY)];
-        let clients = self.tls.clients.iter().flat_map(|tls| {
-            pair.map(|(file, key)| (file.to_owned(), SecretKey { name: tls.secret_name.clone(), key: key.into() }))
-        });
-        clients.chain(self.metrics.resolve().1).collect()
+    /// The names of the Secrets that it draws on.
+    pub(crate) fn secrets(&self) -> impl Iterator<Item = String> {
+        let remote_write = self.metrics.resolve().1.into_iter().map(|(_, from)| from.name);
+        let clients = self.tls.clients.as_ref().map(|tls| tls.secret_name.clone());
+        remote_write
+            .chain(clients)
+            .chain(self.object_storage.credentials_secret.clone())
+            .chain(self.auth.token_secrets.clone())
     }
 
     /// `limits`, lowered until pushes fit in a quarter of the smaller tier's memory limit, and queries in half of it.

@@ -99,12 +99,8 @@ impl Observer {
 
     /// They are not watched, which would take the right to list every Secret. A change is seen in the next pass.
     async fn users_secrets(&self, cluster: &Cluster) -> Result<BTreeMap<String, Files>> {
-        let (spec, api) = (&cluster.spec, Api::<core::Secret>::namespaced(self.client.clone(), &cluster.namespace));
-        let mut names = BTreeSet::from_iter(spec.secret_files().into_iter().map(|(_, from)| from.name));
-        names.extend(spec.object_storage.credentials_secret.clone());
-        if spec.auth.enabled {
-            names.extend(spec.auth.token_secrets.iter().cloned().chain([first_tokens(&cluster.name)]));
-        }
+        let api = Api::<core::Secret>::namespaced(self.client.clone(), &cluster.namespace);
+        let names: BTreeSet<_> = cluster.spec.secrets().chain([first_tokens(&cluster.name)]).collect();
         let read = async |name: String| {
             let secret =
                 api.get_opt(&name).await.map_err(|error| failure(format_args!("read Secret {name}"), error))?;

@@ -27,7 +27,7 @@ pub fn crashing() -> Stage {
 
 pub fn manifests(cluster: &Cluster, observed: &Observed) -> Vec<Manifest> {
     let (membership, collection) = (Membership::next(cluster, observed), Collection::next(cluster, observed));
-    let access = Access::next(cluster, observed, &membership).unwrap();
+    let access = Access::next(cluster, observed, &membership);
     super::manifests(cluster, observed, &membership, &collection, &access).unwrap()
 }
 
@@ -78,7 +78,7 @@ pub fn settled(cluster: &Cluster) -> Observed {
     observed.pool = Some(Collection::next(cluster, &observed).pool);
     observed.follow(1);
     let membership = Membership::next(cluster, &observed);
-    let access = Access::next(cluster, &observed, &membership).unwrap();
+    let access = Access::next(cluster, &observed, &membership);
     (observed.keys, observed.tls_mode) = (access.files(), Some(access.authority.mode));
     observed.secrets.extend(access.credentials.first_set.map(|files| (first_tokens(&cluster.name), files)));
     observed.take_up_keys();

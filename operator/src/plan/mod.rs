@@ -119,7 +119,6 @@ pub fn plan(cluster: &Cluster, observed: &Observed) -> Result<Plan, Verdict> {
 
     let (membership, collection) = (Membership::next(cluster, observed), Collection::next(cluster, observed));
     let access = Access::next(cluster, observed, &membership);
-    let access = access.map_err(|error| Verdict::new(Truth::False, Reason::InvalidSecret, error.message))?;
     let mut actions = claims::marks(cluster, observed, &membership.seats);
     actions.extend(access.credentials.first_set.clone().map(Action::CreateTokens));
     let manifests = manifests(cluster, observed, &membership, &collection, &access).map_err(invalid)?;
@@ -202,9 +201,9 @@ struct Access {
 }
 
 impl Access {
-    fn next(cluster: &Cluster, observed: &Observed, membership: &Membership) -> logboom_model::Result<Self> {
-        let credentials = Credentials::next(cluster, observed)?;
-        Ok(Self { authority: Authority::next(cluster, observed, &membership.seats), credentials })
+    fn next(cluster: &Cluster, observed: &Observed, membership: &Membership) -> Self {
+        let credentials = Credentials::next(cluster, observed);
+        Self { authority: Authority::next(cluster, observed, &membership.seats), credentials }
     }
 
     fn files(&self) -> Files {
@@ -374,7 +373,7 @@ mod tests {
         let inherited: Edit = |it| {
             it.children.get_mut(&Child::Config).unwrap().owner_references.as_mut().unwrap()[0].uid = "earlier".into();
         };
-        let cases: [(&str, Edit, Reason, &str); 7] = [
+        let cases: [(&str, Edit, Reason, &str); 6] = [
             (
                 "metrics: {remoteWrite: [{url: 'http://a'}], rules: [{record: a, expr: '{a=\"b\"}'}]}",
                 |_| (),
@@ -388,7 +387,6 @@ mod tests {
                 "streamLimits",
             ),
             ("tls: {members: {rotateAfter: 2y}}", |_| (), Reason::InvalidSpec, "rotateAfter"),
-            ("tls: {clients: {secretName: web}}", |_| (), Reason::InvalidSecret, "Secret web does not exist"),
             ("retry: {max: 0d}", |_| (), Reason::InvalidSpec, "retry.min must be"),
             ("{}", foreign, Reason::NameTaken, "Service demo exists and is not this cluster's"),
             ("{}", inherited, Reason::Applying, "waiting for ConfigMap demo-topology, of an earlier cluster"),

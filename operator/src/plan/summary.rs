@@ -54,7 +54,7 @@ impl Summary {
             ready: readiness(observed, &flaws),
             progressing: progress(cluster, observed, underway, &flaws, &replicated),
             replicated,
-            degraded: degradation(cluster, observed, seats, &underway.access.credentials.missing),
+            degraded: degradation(cluster, observed, seats, &underway.access.credentials.problems),
             sharded: sharding(underway.collection, configs),
             bucket: cluster.spec.object_storage.settings.url.as_ref().map(|_| bucket(cluster, observed, seats)),
             ingesters: count(Role::Ingester),
@@ -152,7 +152,7 @@ fn readiness(observed: &Observed, flaws: &[String]) -> Verdict {
 
 fn degradation(cluster: &Cluster, observed: &Observed, seats: &BTreeSet<Seat>, secrets: &[String]) -> Verdict {
     let mut troubles: Vec<_> = seats.iter().filter_map(|&seat| health::trouble(cluster, observed, seat)).collect();
-    troubles.extend(secrets.iter().map(|missing| (Reason::InvalidSecret, missing.clone())));
+    troubles.extend(secrets.iter().map(|problem| (Reason::InvalidSecret, problem.clone())));
     // A known cause first: it may be why the others are away.
     troubles.sort_by_key(|(reason, _)| *reason == Reason::MemberUnavailable);
     let (reasons, sentences): (Vec<_>, Vec<_>) = troubles.into_iter().unzip();

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use logboom_client::Client;
-use logboom_model::agent::{self, BasicAuth, Secret, Tls};
+use logboom_model::Secret;
+use logboom_model::agent::{self, BasicAuth, Tls};
 use logboom_model::settings::Retry;
 use logboom_model::{Error, TenantId};
 

@@ -224,6 +224,30 @@ async fn tokens_are_replaced_without_a_restart_and_a_bad_file_changes_nothing() 
 }
 
 #[tokio::test]
+async fn no_answer_and_no_log_shows_a_secret() {
+    let (cluster, node, tokens) = guarded("").await;
+    let (url, password, token) = (node.url("/nowhere"), secret("password"), secret("remote"));
+    let receivers = json!([
+        {"name": "first", "url": url, "basicAuth": {"username": "a", "password": password}},
+        {"name": "second", "url": url, "bearerToken": token, "ownMetrics": true, "interval": "1s"},
+    ]);
+    let settings = json!({"auth": {"tokensFile": tokens.path()}, "metrics": {"remoteWrite": receivers}});
+    std::fs::write(cluster.folder().join("settings.yaml"), settings.to_string()).unwrap();
+    let failed_write = || async {
+        anyhow::ensure!(node.log().contains("404"));
+        Ok(())
+    };
+    wait_for("a remote write to fail", failed_write).await.unwrap();
+
+    let mut shown = node.log();
+    for path in routes().keys().filter(|path| !path.ends_with("stream")) {
+        shown += &soon(node.get(path).bearer_auth(secret("root")).send()).await.unwrap().text().await.unwrap();
+    }
+    assert!(shown.contains("<redacted>"), "no route dumps the settings");
+    assert!(!shown.contains(SECRET_PREFIX), "{shown}");
+}
+
+#[tokio::test]
 async fn no_tenant_name_leads_out_of_the_data_folder() {
     let (cluster, node) = serve("").await;
     let listing = || std::fs::read_dir(cluster.folder()).unwrap().count();

@@ -7,8 +7,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::settings;
-use crate::agent::{self, BasicAuth, Secret, Tls};
-use crate::{Error, Period, Result, TenantId, is_label_name};
+use crate::agent::{self, BasicAuth, Tls};
+use crate::{Error, Period, Result, Secret, TenantId, is_label_name};
 
 const MAX_RECEIVERS: usize = 8;
 const MAX_RULES: usize = 1000;

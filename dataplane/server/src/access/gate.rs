@@ -11,6 +11,7 @@ use base64::Engine;
 use http::request::Parts;
 use logboom_cluster::Reloaded;
 use logboom_cluster::tls::{self, Certificates, Socket};
+use logboom_http::site;
 use logboom_member::Member;
 use logboom_model::access::{EVERY, Right, Tokens};
 use logboom_model::settings::access::{Auth, ServiceAccounts};
@@ -19,7 +20,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::LazyConfigAcceptor;
 
 use super::reviews::{Account, Reviews};
-use super::{Caller, Need, Permit, site};
+use super::{Caller, Need, Permit};
 use crate::request::header;
 
 /// How long a connection may take to begin, and to finish its handshake.
@@ -98,9 +99,9 @@ impl Gate {
 
     /// For an open route, which may be linked to, and scraped under any name.
     pub(super) fn admit_anybody(&self, request: &Parts) -> Result<()> {
-        let Ok(member) = self.member() else { return site::refuse_other_sites(request, &Auth::default(), true) };
+        let Ok(member) = self.member() else { return refuse_other_sites(request, &Auth::default(), true) };
         let auth = &member.settings().auth;
-        site::refuse_other_sites(request, auth, true)?;
+        refuse_other_sites(request, auth, true)?;
         if connection(request).local && !auth.is_on() { refuse_public_names(request, member) } else { Ok(()) }
     }
 
@@ -142,7 +143,7 @@ impl Gate {
         let (member, connection) = (self.member()?, connection(request));
         let settings = member.settings();
         let auth = &settings.auth;
-        site::refuse_other_sites(request, auth, false)?;
+        refuse_other_sites(request, auth, false)?;
         self.check_tls(connection)?;
         if !auth.is_on() {
             return refuse_public_names(request, member).map(|()| Caller::with_every_right("anonymous"));
@@ -166,7 +167,7 @@ impl Gate {
             }
         }
         if let Some(settings) = &auth.service_accounts
-            && let Some(account) = self.reviews.identify(settings, token).await?
+            && let Some(account) = self.reviews.identify(settings, token, self.member()?.host().now()).await?
         {
             return Ok(service_account(account, settings));
         }
@@ -186,8 +187,23 @@ fn connection(request: &Parts) -> Connection {
     request.extensions.get().copied().unwrap_or_default()
 }
 
+fn refuse_other_sites(request: &Parts, auth: &Auth, links: bool) -> Result<()> {
+    if site::is_from_another_site(request, &auth.allowed_origins, links) {
+        return Err(Error::new(Code::Forbidden, "a page of another site may not use this route (auth.allowedOrigins)"));
+    }
+    Ok(())
+}
+
 fn refuse_public_names(request: &Parts, member: &Member) -> Result<()> {
-    site::refuse_public_names(request, &member.settings().auth, &member.topology())
+    let Some(name) = site::public_name(request) else { return Ok(()) };
+    let (settings, topology) = (member.settings(), member.topology());
+    let own = topology.members.iter().filter_map(|member| Some(member.http.rsplit_once(':')?.0));
+    let mut allowed = settings.auth.allowed_hosts.iter().map(String::as_str).chain(own);
+    if allowed.any(|allowed| allowed == EVERY || allowed.eq_ignore_ascii_case(&name)) {
+        return Ok(());
+    }
+    let remedy = "add it to auth.allowedHosts, or set auth.tokensFile";
+    Err(Error::new(Code::Forbidden, format!("without tokens, the name {name:.200} could be another site's: {remedy}")))
 }
 
 fn service_account(account: Account, settings: &ServiceAccounts) -> Caller {

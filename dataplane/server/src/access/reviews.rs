@@ -1,13 +1,15 @@
 //! What the Kubernetes API server says of a token: whose it is, and where that ServiceAccount may read pods' logs.
 //!
-//! An answer is used for `reviewInterval`. While the API server is away the last one stays, for a bounded time, so
-//! that callers who were known go on working.
+//! An answer is used for `reviewInterval`. While the API server is away the last one stays, for a bounded time and
+//! never past the token's own end, so that callers who were known go on working.
 
 use std::hash::Hash;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use futures::{StreamExt, TryStreamExt, stream};
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
@@ -15,9 +17,10 @@ use k8s_openapi::api::core::v1::Namespace;
 use kube::config::Kubeconfig;
 use kube::{Api, Client, Config};
 use logboom_model::settings::access::ServiceAccounts;
-use logboom_model::{Error, Namespaces, Result};
+use logboom_model::{Error, Namespaces, Result, Timestamp};
 use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::Instant;
 
@@ -26,7 +29,7 @@ use super::gate::{Digest, digest};
 /// Tokens, and readers, whose answers are kept. Beyond it, the least used are asked about again.
 const MAX_REMEMBERED: usize = 32_768;
 
-/// Token reviews under way, and access reviews for one reader. Anybody can cause the former.
+/// Reviews of unknown tokens that are under way, and access reviews for one reader.
 const MAX_CALLS: usize = 16;
 
 /// For all the calls behind one answer.
@@ -39,6 +42,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(30);
 /// Far above any ServiceAccount's token.
 const MAX_TOKEN_BYTES: usize = 16 << 10;
 
+const ACCOUNT_PREFIX: &str = "system:serviceaccount:";
+
 /// A ServiceAccount, as the API server knows it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Account {
@@ -48,11 +53,37 @@ pub struct Account {
     groups: Option<Vec<String>>,
 }
 
+/// What a JSON Web Token says of itself. It is believed only where that refuses the token.
+#[derive(Deserialize)]
+struct Claims {
+    sub: String,
+    /// One audience, or a list.
+    #[serde(default)]
+    aud: Value,
+    /// In seconds since 1970.
+    exp: Option<i64>,
+}
+
+impl Claims {
+    fn of(token: &str) -> Option<Self> {
+        let payload = token.split('.').nth(1).filter(|_| token.len() <= MAX_TOKEN_BYTES)?;
+        serde_json::from_slice(&BASE64_URL_SAFE_NO_PAD.decode(payload).ok()?).ok()
+    }
+
+    fn could_hold(&self, now: Timestamp) -> bool {
+        self.sub.starts_with(ACCOUNT_PREFIX) && self.exp.is_none_or(|end| now.0 < end.saturating_mul(1_000_000_000))
+    }
+
+    fn names(&self, audience: &str) -> bool {
+        self.aud == audience || self.aud.as_array().is_some_and(|list| list.iter().any(|named| named == audience))
+    }
+}
+
 /// One process's line to the API server.
 pub struct Reviews {
     /// With the file that it was made from.
     client: Mutex<Option<(Option<PathBuf>, Client)>>,
-    token_reviews: Semaphore,
+    first_reviews: Semaphore,
     /// By audience and token.
     accounts: Answers<(String, Digest), Option<Account>>,
     readable: Answers<Account, Namespaces>,
@@ -60,31 +91,28 @@ pub struct Reviews {
 
 impl Default for Reviews {
     fn default() -> Self {
-        let token_reviews = Semaphore::new(MAX_CALLS);
-        Self { client: Mutex::default(), token_reviews, accounts: Answers::new(), readable: Answers::new() }
+        let first_reviews = Semaphore::new(MAX_CALLS);
+        Self { client: Mutex::default(), first_reviews, accounts: Answers::new(), readable: Answers::new() }
     }
 }
 
 impl Reviews {
     /// The ServiceAccount whose valid token this is, if any.
-    pub async fn identify(&self, settings: &ServiceAccounts, token: &str) -> Result<Option<Account>> {
-        // Anything but a JSON Web Token is a mistyped secret of ours, which the API server need not see.
-        if token.split('.').count() != 3 || token.len() > MAX_TOKEN_BYTES {
-            return Ok(None);
-        }
-        let asking = async {
-            let (_turn, client) = (self.token_reviews.acquire().await, self.client(settings).await?);
-            match review_token(&client, token, Some(&settings.audience)).await? {
-                None => review_token(&client, token, None).await,
-                known => Ok(known),
-            }
+    pub async fn identify(&self, settings: &ServiceAccounts, token: &str, now: Timestamp) -> Result<Option<Account>> {
+        // Anything else may be a mistyped secret of ours, which the API server need not see.
+        let Some(claims) = Claims::of(token).filter(|claims| claims.could_hold(now)) else { return Ok(None) };
+        let audience = Some(&settings.audience).filter(|ours| claims.names(ours));
+        let asking = |last: Option<Option<Account>>| async move {
+            // Anybody can fill the queue with made-up tokens, so one that was valid does not wait in it.
+            let _turn = if last.flatten().is_some() { None } else { Some(self.first_reviews.acquire().await) };
+            review_token(&self.client(settings).await?, token, audience).await
         };
         self.accounts.get((settings.audience.clone(), digest(token)), settings.review_interval.0, asking).await
     }
 
     /// The namespaces in which `account` may get `pods/log`.
     pub async fn readable(&self, settings: &ServiceAccounts, account: &Account) -> Result<Namespaces> {
-        let asking = async {
+        let asking = |_| async {
             let client = self.client(settings).await?;
             if may_read_logs(client.clone(), account.clone(), None).await?.0 {
                 return Ok(Namespaces::default());
@@ -125,7 +153,7 @@ async fn review_token(client: &Client, token: &str, audience: Option<&String>) -
     let meant = audience.is_none_or(|ours| status.audiences.iter().flatten().any(|theirs| theirs == ours));
     Ok(status.user.filter(|_| status.authenticated == Some(true) && meant).and_then(|info| {
         let user = info.username?;
-        let namespace = user.strip_prefix("system:serviceaccount:")?.split_once(':')?.0.into();
+        let namespace = user.strip_prefix(ACCOUNT_PREFIX)?.split_once(':')?.0.into();
         Some(Account { user, namespace, uid: info.uid, groups: info.groups })
     }))
 }
@@ -170,7 +198,11 @@ impl<K: Eq + Hash + Clone, V: Clone> Answers<K, V> {
         Self(Cache::new(MAX_REMEMBERED))
     }
 
-    async fn get(&self, question: K, fresh_for: Duration, asking: impl Future<Output = Result<V>>) -> Result<V> {
+    /// `ask` is told the last answer.
+    async fn get<F>(&self, question: K, fresh_for: Duration, ask: impl FnOnce(Option<V>) -> F) -> Result<V>
+    where
+        F: Future<Output = Result<V>>,
+    {
         let Ok(slot) = self.0.get_or_insert_with(&question, || Ok::<_, std::convert::Infallible>(Arc::default()));
         let deadline = Instant::now() + REVIEW_TIMEOUT;
         let mut slot = slot.lock().await;
@@ -180,6 +212,7 @@ impl<K: Eq + Hash + Clone, V: Clone> Answers<K, V> {
         {
             return Ok(last.value.clone());
         }
+        let asking = ask(slot.as_ref().map(|last| last.value.clone()));
         let asked =
             tokio::time::timeout_at(deadline, asking).await.unwrap_or_else(|_| Err(unanswered("it took too long")));
         match (asked, &mut *slot) {
@@ -213,7 +246,7 @@ mod tests {
             (101, None, None),
         ] {
             tokio::time::advance(Duration::from_secs(seconds_later)).await;
-            let asking = async { said.ok_or_else(|| unanswered("it is away")) };
+            let asking = |_| async move { said.ok_or_else(|| unanswered("it is away")) };
             assert_eq!(answers.get("whose", Duration::from_secs(60), asking).await.ok(), want, "{said:?}");
         }
     }

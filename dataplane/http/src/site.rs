@@ -1,16 +1,13 @@
-//! Keeps a web page from using its visitor's browser against a node that the visitor can reach. No I/O.
+//! Keeps a web page from using its visitor's browser against a member or an agent that the visitor can reach. No I/O.
 //!
 //! A page of another site gives itself away by `Origin` or `Sec-Fetch-Site`. One that has pointed its own name at the
-//! node's address (DNS rebinding) does not, but it has no token, and its requests bear that name in `Host`.
+//! same address (DNS rebinding) does not, but it has no token, and its requests bear that name in `Host`.
 
 use std::net::IpAddr;
 
 use http::request::Parts;
 use http::uri::Authority;
 use http::{Method, header};
-use logboom_model::access::EVERY;
-use logboom_model::settings::access::Auth;
-use logboom_model::{Code, Error, Result, Topology};
 
 /// Nobody can register a name under these.
 const PRIVATE_DOMAINS: [&str; 9] =
@@ -46,10 +43,11 @@ fn is_under(host: &str, domain: &str) -> bool {
     host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
-/// Refuses what a page of another site has sent. With `links`, it may still lead its visitor here.
-pub fn refuse_other_sites(request: &Parts, auth: &Auth, links: bool) -> Result<()> {
-    let foreign = match (text(request, "origin"), text(request, "sec-fetch-site")) {
-        (Some(origin), _) if auth.allowed_origins.iter().any(|allowed| allowed.eq_ignore_ascii_case(origin)) => false,
+/// Whether a page has sent it whose site is neither this one nor `allowed`. With `links`, one that only leads its
+/// visitor here does not count.
+pub fn is_from_another_site(request: &Parts, allowed: &[String], links: bool) -> bool {
+    match (text(request, "origin"), text(request, "sec-fetch-site")) {
+        (Some(origin), _) if allowed.iter().any(|allowed| allowed.eq_ignore_ascii_case(origin)) => false,
         // The browser's own word also holds behind a proxy that rewrites `Host`.
         (_, Some("same-origin" | "none")) => false,
         (origin, Some(_)) => origin.is_some() || !links,
@@ -59,29 +57,20 @@ pub fn refuse_other_sites(request: &Parts, auth: &Auth, links: bool) -> Result<(
             !origin.contains("://") || !own.any(|own| own.eq_ignore_ascii_case(site))
         }
         (None, None) => false,
-    };
-    if foreign {
-        return Err(Error::new(Code::Forbidden, "a page of another site may not use this route (auth.allowedOrigins)"));
     }
-    Ok(())
 }
 
-/// Refuses what a page may have sent under a name of its own.
-pub fn refuse_public_names(request: &Parts, auth: &Auth, topology: &Topology) -> Result<()> {
+/// The name that it was sent to, if anybody could register that name and a page could have sent it.
+pub fn public_name(request: &Parts) -> Option<String> {
     // A browser sends `Origin` with every other method, so shippers may use any name.
     let may_be_a_page =
         matches!(request.method, Method::GET | Method::HEAD) || request.headers.contains_key(header::ORIGIN);
-    let Some(host) = host(request).filter(|_| may_be_a_page) else { return Ok(()) };
-    let mut own = topology.members.iter().filter_map(|member| Some(member.http.rsplit_once(':')?.0));
-    let private = !host.contains('.')
-        || host.parse::<IpAddr>().is_ok()
-        || PRIVATE_DOMAINS.iter().any(|domain| is_under(&host, domain))
-        || own.any(|own| own.eq_ignore_ascii_case(&host));
-    if private || auth.allowed_hosts.iter().any(|allowed| allowed == EVERY || allowed.eq_ignore_ascii_case(&host)) {
-        return Ok(());
-    }
-    let remedy = "add it to auth.allowedHosts, or set auth.tokensFile";
-    Err(Error::new(Code::Forbidden, format!("without tokens, the name {host:.200} could be another site's: {remedy}")))
+    let is_private = |host: &str| {
+        !host.contains('.')
+            || host.parse::<IpAddr>().is_ok()
+            || PRIVATE_DOMAINS.iter().any(|domain| is_under(host, domain))
+    };
+    host(request).filter(|host| may_be_a_page && !is_private(host))
 }
 
 /// Whether the client has asked for this machine by a loopback name, and not through a proxy.
@@ -102,11 +91,6 @@ mod tests {
         headers.fold(request, |request, (name, value)| request.header(name, value)).body(()).unwrap().into_parts().0
     }
 
-    fn auth() -> Auth {
-        logboom_model::yaml::parse("{allowedOrigins: ['https://grafana.test'], allowedHosts: [logs.example.com]}")
-            .unwrap()
-    }
-
     #[test]
     fn another_site_is_known_by_its_origin_or_by_the_browsers_word() {
         for (text, route, open_route) in [
@@ -121,7 +105,8 @@ mod tests {
             ("GET host=a sec-fetch-site=same-site", false, true),
             ("GET host=a sec-fetch-site=none", true, true),
         ] {
-            let served = [false, true].map(|links| refuse_other_sites(&request(text), &auth(), links).is_ok());
+            let served = [false, true]
+                .map(|links| !is_from_another_site(&request(text), &["https://grafana.test".into()], links));
             assert_eq!(served, [route, open_route], "{text}");
         }
     }
@@ -133,8 +118,6 @@ mod tests {
             ("GET host=[fd00::1]:3100", true),
             ("GET host=logboom:3100", true),
             ("GET host=demo.logs.svc.cluster.local.", true),
-            ("GET host=LOGS.example.com:443", true),
-            ("GET host=store-0.example.com", true),
             ("POST host=page.example.com", true),
             ("GET host=page.example.com", false),
             ("GET host=localhost.example.com", false),
@@ -142,10 +125,7 @@ mod tests {
             ("GET host=example.notlocal", false),
             ("POST host=page.example.com origin=http://page.example.com", false),
         ] {
-            let member = "{name: a, role: store, http: 'store-0.example.com:3100', grpc: 'a:1'}";
-            let own = logboom_model::yaml::parse(&format!("{{cluster: a, replicationFactor: 1, members: [{member}]}}"))
-                .unwrap();
-            assert_eq!(refuse_public_names(&request(text), &auth(), &own).is_ok(), served, "{text}");
+            assert_eq!(public_name(&request(text)).is_none(), served, "{text}");
         }
     }
 
