@@ -3,7 +3,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
-    logboom.dev/definition-digest: 71d81d63ea7db641
+    logboom.dev/definition-digest: 06e924c53b4b5c64
   name: logclusters.logboom.dev
 spec:
   group: logboom.dev
@@ -984,7 +984,7 @@ spec:
                             - key
                             - name
                             type: object
-                          description: Headers that are secret, each with the `name` and the `key` of its Secret.
+                          description: Headers that are secret, by their names.
                           maxProperties: 16
                           type: object
                         headers:

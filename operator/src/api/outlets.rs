@@ -68,7 +68,7 @@ pub struct RemoteWrite {
     /// Sent with every request, such as `X-Scope-OrgID`.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
-    /// Headers that are secret, each with the `name` and the `key` of its Secret.
+    /// Headers that are secret, by their names.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 16))]
     pub header_secrets: BTreeMap<String, SecretKey>,

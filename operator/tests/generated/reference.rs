@@ -19,7 +19,7 @@ pub const OF_SCRAPE_CONFIGS: &str = "# LogScrapeConfig
 pub fn render(definition: &Value) -> String {
     let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
     let (spec, status) = (&root["properties"]["spec"], &root["properties"]["status"]);
-    let (groups, plain): (Vec<_>, Vec<_>) = fields("", spec).partition(|(_, field)| field["properties"].is_object());
+    let (groups, plain): (Vec<_>, Vec<_>) = fields("", spec).partition(|(_, field)| fields("", field).next().is_some());
 
     let mut page = section("spec", spec, plain);
     for (name, group) in groups {
@@ -39,7 +39,11 @@ pub fn render(definition: &Value) -> String {
 type Field<'a> = (String, &'a Value);
 
 fn fields<'a>(prefix: &str, schema: &'a Value) -> impl Iterator<Item = Field<'a>> {
-    schema["properties"].as_object().into_iter().flatten().map(move |(name, field)| (format!("{prefix}{name}"), field))
+    let of = |prefix: String, schema: &'a Value| {
+        let fields = schema["properties"].as_object().into_iter().flatten();
+        fields.map(move |(name, field)| (format!("{prefix}{name}"), field))
+    };
+    of(prefix.to_owned(), schema).chain(of(format!("{prefix}NAME."), &schema["additionalProperties"]))
 }
 
 fn with_descendants((path, schema): Field) -> Vec<Field> {
