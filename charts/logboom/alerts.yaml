@@ -56,11 +56,11 @@ groups:
           summary: "{{ $labels.cluster_namespace }}/{{ $labels.pod }} has {{ $value | humanizePercentage }} of its disk free, and will fill it within two days."
 
       - alert: LogboomLinesRefused
-        expr: sum by (cluster_namespace, cluster_name, reason) (rate(logboom_refused_lines_total[10m])) > 0
+        expr: sum by (cluster_namespace, cluster_name, tenant, reason) (rate(logboom_refused_lines_total[10m])) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} keeps refusing lines as {{ $labels.reason }}."
+          summary: "{{ $labels.cluster_namespace }}/{{ $labels.cluster_name }} keeps refusing lines of {{ $labels.tenant }} as {{ $labels.reason }}."
 
       - alert: LogboomAgentCannotPush
         expr: |

@@ -1,10 +1,10 @@
 //! An agent's HTTP API: probes, metrics, its status and targets, and its configs.
 //!
 //! A config decides what is read, so one can be changed only from the agent's own machine or through a port-forward,
-//! and never by a web page.
+//! and no page of another site is served at all.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use http::{StatusCode, header};
 use logboom_host::Watched;
+use logboom_http::site;
 use logboom_model::scrape::Scrape;
 use logboom_model::{Code, Error, Result, yaml};
 use prometheus_client::registry::Registry;
@@ -63,6 +64,7 @@ pub(crate) async fn serve(listener: TcpListener, api: Api) {
         .route("/agent/v1/configs", get(configs))
         .route("/agent/v1/configs/{*name}", get(config).merge(changes))
         .layer(DefaultBodyLimit::max(MAX_CONFIG_BYTES))
+        .layer(middleware::from_fn(no_other_site))
         .layer(middleware::from_fn(in_time))
         .with_state(Arc::new(api));
     if let Err(error) = axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).await {
@@ -84,20 +86,22 @@ async fn in_time(request: Request, next: Next) -> Response {
     tokio::time::timeout(REQUEST_DEADLINE, next.run(request)).await.unwrap_or_else(late)
 }
 
-async fn only_local(ConnectInfo(peer): ConnectInfo<SocketAddr>, request: Request, next: Next) -> Response {
-    let host =
-        request.headers().get(header::HOST).and_then(|host| host.to_str().ok()?.parse::<http::uri::Authority>().ok());
-    let is_local = |host: &str| {
-        host == "localhost" || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    };
-    if peer.ip().to_canonical().is_loopback()
-        && host.is_some_and(|host| is_local(host.host()))
-        && !request.headers().contains_key(header::ORIGIN)
-    {
-        return next.run(request).await;
+/// An agent has no list of its own names, so it tells a rebound one only where a browser would be: on its machine.
+async fn no_other_site(ConnectInfo(peer): ConnectInfo<SocketAddr>, request: Request, next: Next) -> Response {
+    let (request, body) = request.into_parts();
+    let rebound = peer.ip().to_canonical().is_loopback() && site::public_name(&request).is_some();
+    if rebound || site::is_from_another_site(&request, &[], false) {
+        return failure(Error::new(Code::Forbidden, "a page of another site may not use an agent"));
     }
-    (StatusCode::FORBIDDEN, "configs are changed only over loopback, such as through kubectl port-forward\n")
-        .into_response()
+    next.run(Request::from_parts(request, body)).await
+}
+
+async fn only_local(ConnectInfo(peer): ConnectInfo<SocketAddr>, request: Request, next: Next) -> Response {
+    let (request, body) = request.into_parts();
+    if peer.ip().to_canonical().is_loopback() && site::is_addressed_locally(&request) {
+        return next.run(Request::from_parts(request, body)).await;
+    }
+    failure(Error::new(Code::Forbidden, "configs are changed only over loopback, such as through kubectl port-forward"))
 }
 
 async fn metrics(api: Shared) -> Response {

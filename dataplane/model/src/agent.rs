@@ -7,10 +7,9 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use crate::Secret;
 use crate::scrape::Scrape;
 use crate::settings::{Retry, settings};
-use crate::{ByteSize, Error, Period, Result};
+use crate::{ByteSize, Error, Period, Result, Secret};
 
 /// The key of a [`Pool`] in its ConfigMap.
 pub const POOL_KEY: &str = "pool.yaml";

@@ -9,16 +9,14 @@ mod gate;
 mod reviews;
 mod routes;
 
-use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use http::header;
-use serde::Serialize;
 
 pub use caller::{Caller, Need, Permit};
 pub use gate::{Connection, Gate, Protocol, check_tokens};
 pub use routes::Routes;
 
 use crate::failure::Reply;
+use crate::json;
 use crate::node::Shared;
 
 pub fn routes() -> Routes {
@@ -28,14 +26,9 @@ pub fn routes() -> Routes {
 async fn whoami(node: Shared, permit: Permit) -> Reply {
     let Caller { name, scopes, tenants, .. } = &permit.caller;
     let namespaces = node.gate.readable(&permit.caller).await?;
-    Ok(json(&serde_json::json!({"name": name, "scopes": scopes, "tenants": tenants, "namespaces": namespaces})))
+    Ok(json::answer(&serde_json::json!({"name": name, "scopes": scopes, "tenants": tenants, "namespaces": namespaces})))
 }
 
 async fn tls(node: Shared) -> Reply {
-    Ok(json(&node.gate.certificates.report()?))
-}
-
-fn json(value: &impl Serialize) -> Response {
-    let text = serde_json::to_string(value).expect("it is plain data") + "\n";
-    ([(header::CONTENT_TYPE, "application/json")], text).into_response()
+    Ok(json::answer(&node.gate.certificates.report()?))
 }

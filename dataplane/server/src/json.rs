@@ -1,8 +1,17 @@
-//! Writing JSON piece by piece, where the order of keys matters and a tree of values would cost too much.
+//! Writing JSON: whole, or piece by piece where the order of keys matters and a tree of values would cost too much.
 
 use std::borrow::Cow;
 
+use axum::response::{IntoResponse, Response};
+use http::header;
 use logboom_model::Timestamp;
+use serde::Serialize;
+
+/// An answer that is small enough to be built as a value.
+pub fn answer(value: &impl Serialize) -> Response {
+    let text = serde_json::to_string(value).expect("its keys are text") + "\n";
+    ([(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")], text).into_response()
+}
 
 /// Appends JSON to a buffer. The caller supplies the punctuation.
 pub trait Json {

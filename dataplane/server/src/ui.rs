@@ -8,11 +8,8 @@ mod services;
 
 use std::time::Instant;
 
-use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use http::header;
 use logboom_model::agent::CHECK_IN_PATH;
-use serde::Serialize;
 
 use crate::access::Routes;
 pub use proxy::Relayed;
@@ -45,9 +42,4 @@ pub fn routes() -> Routes {
         .observe(agents::LOCAL_PATH, get(agents::local))
         .write(CHECK_IN_PATH, post(agents::check_in))
         .known("/ui/api/v1/proxy/{node}/{*path}", get(forward).post(forward).put(forward).delete(forward))
-}
-
-fn json(value: &impl Serialize) -> Response {
-    let text = serde_json::to_string(value).expect("its keys are text") + "\n";
-    ([(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")], text).into_response()
 }

@@ -239,6 +239,9 @@ async fn configs_are_put_listed_and_deleted_and_a_bad_one_stops_no_other() {
         (put(app, "files: {path: app.log}"), 400),
         (put("/agent/v1/configs/..%2Fescape", good), 400),
         (put(app, good).header("origin", "http://elsewhere.test"), 403),
+        (put(app, good).header("host", "agent"), 403),
+        (agent.api(Method::GET, "/agent/v1/targets").header("host", "elsewhere.test"), 403),
+        (agent.api(Method::POST, "/agent/v1/reshard").header("origin", "http://elsewhere.test"), 403),
         (agent.api(Method::GET, app), 404),
         (put(app, good), 204),
     ] {

@@ -78,19 +78,10 @@ impl Caller {
             let whom = if tenant == EVERY { "all tenants".into() } else { format!("tenant {tenant}") };
             Err(self.refusal(format_args!("is not for {whom}")))
         } else if !matches!(need, Need::Read | Need::Write) && !self.namespaces.is_all() {
-            Err(self.confined())
+            Err(self.refusal("is confined to some namespaces, and this concerns all"))
         } else {
             Ok(())
         }
-    }
-
-    /// Whether it meets a `need` that concerns no one tenant.
-    pub fn may(&self, need: Need) -> bool {
-        self.check(need, &self.usual_tenant()).is_ok()
-    }
-
-    fn confined(&self) -> Error {
-        self.refusal("is confined to some namespaces, and this concerns all")
     }
 
     pub(super) fn refusal(&self, reason: impl std::fmt::Display) -> Error {
@@ -113,11 +104,6 @@ impl Permit {
     /// For lines that come by a protocol without tokens.
     pub fn unchecked(tenant: TenantId) -> Self {
         Self { caller: Caller::with_every_right("anonymous"), tenant, namespaces: Namespaces::default() }
-    }
-
-    /// Fails if some of the tenant's streams are kept from the caller.
-    pub fn require_all_namespaces(&self) -> Result<()> {
-        if self.namespaces.is_all() { Ok(()) } else { Err(self.caller.confined()) }
     }
 
     /// Fails unless a push may add to the stream with these labels.

@@ -119,7 +119,7 @@ pub async fn all(node: Shared, permit: Permit) -> Reply {
             Err(error) => missing.push(error.message),
         }
     }
-    Ok(super::json(&json!({"agents": latest(agents), "missing": missing})))
+    Ok(crate::json::answer(&json!({"agents": latest(agents), "missing": missing})))
 }
 
 /// The last word of each life, by name. A silent life is left out if another of its name was heard later.

@@ -38,14 +38,14 @@ pub async fn all(node: Shared, permit: Permit) -> Reply {
     };
     let mut answer = json!(status);
     answer["members"] = status.members.iter().map(with_usage).collect();
-    Ok(super::json(&answer))
+    Ok(crate::json::answer(&answer))
 }
 
 pub async fn details(node: Shared, addressee: Addressee) -> Reply {
     let member = node.member()?;
     let topology = member.topology();
     let topology::Member { name, role, http, grpc, zone, state: _ } = entry(&topology, addressee.name(member))?;
-    Ok(super::json(&json!({
+    Ok(crate::json::answer(&json!({
         "cluster": topology.cluster,
         "name": name,
         "role": role,
@@ -66,7 +66,7 @@ pub async fn analytics(node: Shared, addressee: Addressee) -> Reply {
     let count = |counts: bool, name| if counts { total(&page, name) } else { 0 };
     let (is_store, has_clients) = (me.role == Role::Store, me.name == member.name());
     let taken = if is_store { "logboom_store_consumed_bytes" } else { "logboom_ingester_line_bytes" };
-    Ok(super::json(&json!({
+    Ok(crate::json::answer(&json!({
         "node": me.name,
         "role": me.role,
         "version": env!("CARGO_PKG_VERSION"),
@@ -98,7 +98,7 @@ pub async fn ring(node: Shared, addressee: Addressee) -> Reply {
     };
     let members: Vec<_> = member.ring().await.into_iter().map(listed).collect();
     let copies = member.topology().replication_factor;
-    Ok(super::json(&json!({"seenBy": addressee.name(member), "replicationFactor": copies, "members": members})))
+    Ok(crate::json::answer(&json!({"seenBy": addressee.name(member), "replicationFactor": copies, "members": members})))
 }
 
 fn entry<'a>(topology: &'a Topology, name: &str) -> Result<&'a topology::Member> {

@@ -28,7 +28,7 @@ pub async fn list(node: Shared, addressee: Addressee) -> Reply {
     let member = node.member()?;
     let (name, status) = (addressee.name(member), member.status().await);
     let me = status.members.iter().find(|member| member.name == name).ok_or_else(|| left(name))?;
-    Ok(super::json(&json!({"node": name, "services": services(&status, me)})))
+    Ok(crate::json::answer(&json!({"node": name, "services": services(&status, me)})))
 }
 
 fn services(status: &ClusterStatus, me: &MemberStatus) -> Vec<Service> {
