@@ -28,7 +28,8 @@ pub struct Host {
     tasks: TaskTracker,
     stopping: CancellationToken,
     cores: usize,
-    free_cores: Arc<Semaphore>,
+    /// For brief jobs, and for the turns of long ones.
+    free_cores: [Arc<Semaphore>; 2],
 }
 
 #[derive(Debug)]
@@ -37,6 +38,10 @@ struct Machine {
     simulated: Option<(Instant, Timestamp)>,
     random: Mutex<fastrand::Rng>,
     retries: Family<[(&'static str, &'static str); 1], Counter>,
+}
+
+fn turns_for(cores: usize) -> [Arc<Semaphore>; 2] {
+    [(); 2].map(|()| Arc::new(Semaphore::new(cores)))
 }
 
 impl Host {
@@ -51,7 +56,7 @@ impl Host {
     }
 
     fn new(simulated: Option<(Instant, Timestamp)>, random: fastrand::Rng, cores: usize) -> Self {
-        let free_cores = Arc::new(Semaphore::new(cores));
+        let free_cores = turns_for(cores);
         let machine = Machine { simulated, random: Mutex::new(random), retries: Family::default() };
         Self {
             machine: Arc::new(machine),
@@ -64,7 +69,7 @@ impl Host {
 
     /// The same host with `lanes` cores of its own, for [`Self::compute`] jobs that mostly wait for the network.
     pub fn with_lanes(&self, lanes: usize) -> Self {
-        Self { cores: lanes, free_cores: Arc::new(Semaphore::new(lanes)), ..self.clone() }
+        Self { cores: lanes, free_cores: turns_for(lanes), ..self.clone() }
     }
 
     /// Adds the count of retries to `registry`.
@@ -125,7 +130,16 @@ impl Host {
 
     /// Runs work that keeps a core busy, off the async workers. Jobs take turns, one for each core.
     pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let core = self.free_cores.clone().acquire_owned().await;
+        self.in_turn(&self.free_cores[0], work).await
+    }
+
+    /// As [`Self::compute`], for one of many turns of a long job. These queue apart, so no brief job waits behind them.
+    pub async fn compute_on<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        self.in_turn(&self.free_cores[1], work).await
+    }
+
+    async fn in_turn<T: Send + 'static>(&self, cores: &Arc<Semaphore>, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let core = cores.clone().acquire_owned().await;
         self.io(move || {
             let _core = core;
             work()

@@ -21,6 +21,9 @@ use crate::block::Buffers;
 /// A turn ends after unpacking about this much: a few milliseconds, against microseconds to start the next.
 const TURN_BYTES: u64 = 2 << 20;
 
+/// The first turn does not queue behind those of long scans, and is enough for a small query.
+const FIRST_TURN_BYTES: u64 = 256 << 10;
+
 /// What looking at a piece counts for in a turn, even if nothing of it is unpacked.
 const PIECE_BYTES: u64 = 16 << 10;
 
@@ -112,9 +115,12 @@ async fn work<S: Sink>(host: &Host, queue: &Arc<Queue>, sink: S) -> Result<Optio
         return Ok(None);
     }
     let mut worker = Worker { sink, stats: ScanStats::default() };
+    let mut is_first = true;
     loop {
         let shared = queue.clone();
-        worker = host.compute(move || shared.turn(&mut worker).map(|()| worker)).await?;
+        let turn = move || shared.turn(&mut worker, is_first).map(|()| worker);
+        worker = if is_first { host.compute(turn).await? } else { host.compute_on(turn).await? };
+        is_first = false;
         queue.state.lock().turns -= 1;
         queue.changed.raise();
         if !queue.begin_turn().await {
@@ -148,9 +154,9 @@ impl Queue {
         self.changed.find(look).await
     }
 
-    fn turn(&self, worker: &mut Worker<impl Sink>) -> Result<()> {
+    fn turn(&self, worker: &mut Worker<impl Sink>, is_first: bool) -> Result<()> {
         let (mut buffers, mut spent) = (Buffers::borrow(), 0);
-        while spent < TURN_BYTES {
+        while spent < if is_first { FIRST_TURN_BYTES } else { TURN_BYTES } {
             let Some((_, piece)) = self.state.lock().waiting.pop_first() else { break };
             if !piece.time.overlaps(worker.sink.range()) {
                 continue;
@@ -162,6 +168,10 @@ impl Queue {
                 self.changed.raise();
             }
             spent += PIECE_BYTES + buffers.work_bytes() - before;
+            if !is_first {
+                // Else a push or a small query that wakes would wait out this thread's time slice, at each of its steps.
+                std::thread::yield_now();
+            }
         }
         // A huge line or batch has grown them beyond what is worth keeping.
         if spent < 3 * TURN_BYTES {

@@ -66,7 +66,12 @@ async fn a_rule_that_does_not_compile_stops_a_start_and_is_ignored_later() {
     let bad = settings("tenants: {a: {streamLimits: [{selector: '{app', maxActiveStreams: 1}]}}");
     cluster.set_settings(&bad).unwrap();
     let want = "tenants.a.streamLimits[0].selector: parse error";
-    wait_for("the complaint", || async { Ok(ensure!(node.log().contains(want))) }).await.unwrap();
+    wait_for("the complaint", || async {
+        ensure!(node.log().contains(want));
+        Ok(())
+    })
+    .await
+    .unwrap();
     assert_eq!(statistics(&node, "a").await.limits.max_labels, 7);
 
     let (file, data) = (cluster.folder().join("settings.yaml"), cluster.folder().join("other"));
