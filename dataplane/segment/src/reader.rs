@@ -34,7 +34,7 @@ impl<K> quick_cache::Weighter<K, Arc<Index>> for ByMemory {
 
 impl Default for IndexCache {
     fn default() -> Self {
-        /// Holds the indexes of some 25 GB of lines at 600 streams.
+        /// Holds the indexes of some 20 GB of lines at 600 streams.
         const CAPACITY_BYTES: u64 = 64 << 20;
         Self(quick_cache::sync::Cache::with_weighter(64, CAPACITY_BYTES, ByMemory))
     }

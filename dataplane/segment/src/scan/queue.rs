@@ -21,8 +21,8 @@ use crate::block::Buffers;
 /// A turn ends after unpacking about this much: a few milliseconds, against microseconds to start the next.
 const TURN_BYTES: u64 = 2 << 20;
 
-/// The first turn does not queue behind those of long scans, and is enough for a small query.
-const FIRST_TURN_BYTES: u64 = 256 << 10;
+/// Enough for a small query. The first turn has this much, and does not queue behind those of long scans.
+const BRIEF_BYTES: u64 = 256 << 10;
 
 /// What looking at a piece counts for in a turn, even if nothing of it is unpacked.
 const PIECE_BYTES: u64 = 16 << 10;
@@ -155,8 +155,8 @@ impl Queue {
     }
 
     fn turn(&self, worker: &mut Worker<impl Sink>, is_first: bool) -> Result<()> {
-        let (mut buffers, mut spent) = (Buffers::borrow(), 0);
-        while spent < if is_first { FIRST_TURN_BYTES } else { TURN_BYTES } {
+        let (mut buffers, mut spent, mut yield_at) = (Buffers::borrow(), 0, BRIEF_BYTES);
+        while spent < if is_first { BRIEF_BYTES } else { TURN_BYTES } {
             let Some((_, piece)) = self.state.lock().waiting.pop_first() else { break };
             if !piece.time.overlaps(worker.sink.range()) {
                 continue;
@@ -168,7 +168,8 @@ impl Queue {
                 self.changed.raise();
             }
             spent += PIECE_BYTES + buffers.work_bytes() - before;
-            if !is_first {
+            if !is_first && spent >= yield_at {
+                yield_at = spent + BRIEF_BYTES;
                 // Else a push or a small query that wakes would wait out this thread's time slice, at each of its steps.
                 std::thread::yield_now();
             }

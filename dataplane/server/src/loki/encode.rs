@@ -134,6 +134,12 @@ fn entry(out: &mut Vec<u8>, row: &Row, shape: Shape) {
 
 /// A number of seconds, to the millisecond, and a value as a string.
 fn point(out: &mut Vec<u8>, time: Timestamp, value: f64) {
+    // Nearly all points are counts at whole seconds, and integers are written several times faster.
+    if time.0 % 1_000_000_000 == 0 && value == f64::from(value as u32) && value.is_sign_positive() {
+        out.raw("[").raw(itoa::Buffer::new().format(time.0 / 1_000_000_000)).raw(",\"");
+        out.raw(itoa::Buffer::new().format(value as u32)).raw("\"]");
+        return;
+    }
     let seconds = time.0.div_euclid(1_000_000) as f64 / 1000.0;
     out.raw(&match value {
         f64::INFINITY => format!(r#"[{seconds},"+Inf"]"#),
