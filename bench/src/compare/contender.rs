@@ -17,7 +17,7 @@ use crate::workload::{Probes, Workload};
 const TIMED_RUNS: usize = 5;
 /// A spelling this many times slower than another is not timed again.
 const HOPELESS_FACTOR: f64 = 10.0;
-/// A server that uses more of a core than this is still at work.
+/// A process that uses more of a core than this is still at work.
 const IDLE_CPU_SHARE: f64 = 0.05;
 const MAX_SETTLING: Duration = Duration::from_secs(1800);
 
@@ -30,6 +30,9 @@ pub trait Contender {
     /// How long after a flush it may wait before it begins its last merge.
     fn merge_delay(&self) -> Duration;
     fn usage(&mut self) -> Result<Usage>;
+    fn processes(&self) -> u32 {
+        1
+    }
     fn data_dir(&self) -> PathBuf;
     /// Ways to put the question. The fastest that gives the right answer counts.
     fn spellings(&self, question: Question, probes: &Probes) -> Vec<String>;
@@ -95,7 +98,7 @@ async fn settle(server: &mut impl Contender) -> Result<(Usage, u64)> {
         let (cpu_before, size_before) = (usage.cpu, size);
         sleep(TICK).await;
         (usage, size) = (server.usage()?, folder_size(&server.data_dir())?);
-        if size != size_before || usage.cpu - cpu_before > TICK.mul_f64(IDLE_CPU_SHARE) {
+        if size != size_before || usage.cpu - cpu_before > TICK.mul_f64(IDLE_CPU_SHARE) * server.processes() {
             last_busy = last_busy.max(Instant::now());
         }
     }

@@ -103,6 +103,10 @@ impl Contender for Logboom {
         })
     }
 
+    fn processes(&self) -> u32 {
+        self.cluster.members().len() as u32
+    }
+
     fn data_dir(&self) -> PathBuf {
         self.member().data_dir().to_owned()
     }
