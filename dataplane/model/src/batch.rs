@@ -224,12 +224,7 @@ impl Batch {
             make_room(input.rest(), size, lines)?;
             lines.chunks_mut(CHUNK_BYTES).try_for_each(|chunk| decompress(input.prefixed()?, chunk))
         })?;
-        let all = details.rest();
-        entries.metadata.load(rows, &mut details, |size, metadata| {
-            metadata.clear();
-            metadata.extend_from_slice(&all[all.len().saturating_sub(size)..]);
-            Ok(())
-        })
+        entries.metadata.load_rest(rows, details)
     }
 }
 

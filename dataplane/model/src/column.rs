@@ -89,6 +89,15 @@ impl Column {
         loaded.inspect_err(|_| self.clear())
     }
 
+    /// As [`Self::load`], for values that follow their lengths and end the input.
+    pub fn load_rest(&mut self, rows: usize, mut input: Reader<'_>) -> Result<(), DecodeError> {
+        let all = input.rest();
+        self.load(rows, &mut input, |size, bytes| {
+            all[all.len().saturating_sub(size)..].clone_into(bytes);
+            Ok(())
+        })
+    }
+
     fn read_ends(&mut self, rows: usize, lengths: &mut Reader<'_>) -> Result<usize, DecodeError> {
         ensure(rows <= lengths.rest().len(), "a column has too few rows")?;
         self.ends.reserve(rows);

@@ -19,6 +19,7 @@ pub mod settings;
 pub mod statistics;
 pub mod status;
 mod tenant;
+pub mod text;
 mod time;
 pub mod topology;
 mod units;

@@ -85,8 +85,7 @@ impl Packer {
 /// Reads, checks and decompresses stretches, reusing its memory.
 #[derive(Default)]
 pub(crate) struct Unpacker {
-    zstd: zstd::bulk::Decompressor<'static>,
-    spare: Vec<u8>,
+    pub expander: Expander,
     pub planes: Planes,
     /// How many bytes it has given, which is a measure of work.
     pub unpacked_bytes: u64,
@@ -96,17 +95,27 @@ impl Unpacker {
     /// Replaces `out` by the stretch at `offset`.
     pub fn read(&mut self, file: &dyn File, offset: u64, packed: Packed, out: &mut Vec<u8>) -> Result<()> {
         let is_compressed = packed.size != packed.unpacked_size;
-        let stored = if is_compressed { &mut self.spare } else { &mut *out };
+        let Expander { zstd, spare } = &mut self.expander;
+        let stored = if is_compressed { &mut *spare } else { &mut *out };
         stored.resize(packed.size as usize, 0);
         file.read_at(offset, stored)?;
         ensure(crc32fast::hash(stored) == packed.checksum, "a checksum does not match")?;
         if is_compressed {
-            decompress(&mut self.zstd, &self.spare, packed.unpacked_size as usize, out)?;
+            decompress(zstd, spare, packed.unpacked_size as usize, out)?;
         }
         self.unpacked_bytes += u64::from(packed.unpacked_size);
         Ok(())
     }
+}
 
+/// Decompresses into memory of its own.
+#[derive(Default)]
+pub(crate) struct Expander {
+    zstd: zstd::bulk::Decompressor<'static>,
+    spare: Vec<u8>,
+}
+
+impl Expander {
     /// The `size` bytes that [`Packer::shrink`] made `stored` of.
     pub fn expand<'a>(&'a mut self, stored: &'a [u8], size: usize) -> Result<&'a [u8], DecodeError> {
         if stored.len() == size {

@@ -64,20 +64,6 @@ fn looks_random(plane: &[u8]) -> bool {
     seen.iter().filter(|seen| **seen).count() >= 92
 }
 
-/// Replaces `values` by `count` stored ones.
-pub(crate) fn read(
-    input: &mut Reader<'_>,
-    count: usize,
-    unpacker: &mut Unpacker,
-    values: &mut Vec<u64>,
-) -> Result<(), DecodeError> {
-    let mut planes = std::mem::take(&mut unpacker.planes);
-    let read = planes.read(input, count, unpacker, values);
-    unpacker.planes = planes;
-    unpacker.unpacked_bytes += count as u64;
-    read
-}
-
 /// The memory that reading planes reuses.
 #[derive(Default)]
 pub(crate) struct Planes {
@@ -85,54 +71,54 @@ pub(crate) struct Planes {
     zeros: Vec<u8>,
 }
 
-impl Planes {
-    fn read(
-        &mut self,
-        input: &mut Reader<'_>,
-        count: usize,
-        unpacker: &mut Unpacker,
-        values: &mut Vec<u64>,
-    ) -> Result<(), DecodeError> {
-        let width = usize::from(input.byte()?);
-        ensure(width <= 8, "numbers are too wide")?;
-        let mut outliers = input.clone();
-        while input.varint()? != 0 {
-            input.varint()?;
-        }
-        self.zeros.resize(self.zeros.len().max(count), 0);
-        let mut planes = [&self.zeros[..count]; 8];
-        for (plane, unfolded) in planes.iter_mut().zip(&mut self.unfolded).take(width) {
-            let (bits, stored) = (input.byte()?, input.prefixed()?);
-            ensure(matches!(bits, 1 | 2 | 4 | 8), "a plane has an unknown number of bits")?;
-            if bits == 8 && stored.len() == count {
-                *plane = stored;
-                continue;
-            }
-            let folded = unpacker.expand(stored, folded_size(count, bits))?;
-            unfolded.clear();
-            for shift in (0..8).step_by(bits.into()) {
-                unfolded.extend(folded.iter().map(|byte| byte >> shift & u8::MAX >> (8 - bits)));
-            }
-            *plane = &unfolded[..count];
-        }
-
-        values.resize(count, 0);
-        match width {
-            0 => values.fill(0),
-            1 => join::<1>(planes, values),
-            2 => join::<2>(planes, values),
-            3 | 4 => join::<4>(planes, values),
-            5 => join::<5>(planes, values),
-            _ => join::<8>(planes, values),
-        }
-        let mut after = 0usize;
-        while let gap @ 1.. = outliers.varint32()? as usize {
-            after += gap;
-            let value = values.get_mut(after - 1).ok_or(DecodeError::Malformed("an outlier lies beyond its list"))?;
-            *value |= outliers.varint()?.unbounded_shl(8 * width as u32);
-        }
-        Ok(())
+/// Replaces `values` by `count` stored ones.
+pub(crate) fn read(
+    input: &mut Reader<'_>,
+    count: usize,
+    unpacker: &mut Unpacker,
+    values: &mut Vec<u64>,
+) -> Result<(), DecodeError> {
+    let Unpacker { planes: Planes { unfolded, zeros }, expander, unpacked_bytes } = unpacker;
+    *unpacked_bytes += count as u64;
+    let width = usize::from(input.byte()?);
+    ensure(width <= 8, "numbers are too wide")?;
+    let mut outliers = input.clone();
+    while input.varint()? != 0 {
+        input.varint()?;
     }
+    zeros.resize(zeros.len().max(count), 0);
+    let mut planes = [&zeros[..count]; 8];
+    for (plane, unfolded) in planes.iter_mut().zip(unfolded).take(width) {
+        let (bits, stored) = (input.byte()?, input.prefixed()?);
+        ensure(matches!(bits, 1 | 2 | 4 | 8), "a plane has an unknown number of bits")?;
+        if bits == 8 && stored.len() == count {
+            *plane = stored;
+            continue;
+        }
+        let folded = expander.expand(stored, folded_size(count, bits))?;
+        unfolded.clear();
+        for shift in (0..8).step_by(bits.into()) {
+            unfolded.extend(folded.iter().map(|byte| byte >> shift & u8::MAX >> (8 - bits)));
+        }
+        *plane = &unfolded[..count];
+    }
+
+    values.resize(count, 0);
+    match width {
+        0 => values.fill(0),
+        1 => join::<1>(planes, values),
+        2 => join::<2>(planes, values),
+        3 | 4 => join::<4>(planes, values),
+        5 => join::<5>(planes, values),
+        _ => join::<8>(planes, values),
+    }
+    let mut after = 0usize;
+    while let gap @ 1.. = outliers.varint32()? as usize {
+        after += gap;
+        let value = values.get_mut(after - 1).ok_or(DecodeError::Malformed("an outlier lies beyond its list"))?;
+        *value |= outliers.varint()?.unbounded_shl(8 * width as u32);
+    }
+    Ok(())
 }
 
 /// Written so that the compiler vectorises it.

@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use aho_corasick::{AhoCorasick, MatchKind};
 use logboom_model::Metadata;
+use logboom_model::text::Quoted;
 use memchr::memchr2;
 
 /// The names of the labels, metadata and fields that hold a level, best first.
@@ -80,18 +81,6 @@ fn recognised(value: &[u8]) -> Option<&'static str> {
     })
 }
 
-/// Splits what follows an opening quote at the closing one.
-fn quoted(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    let mut at = 0;
-    loop {
-        at += memchr2(b'"', b'\\', text.get(at..)?)?;
-        if text[at] == b'"' {
-            return Some((&text[..at], &text[at + 1..]));
-        }
-        at += 2;
-    }
-}
-
 /// Looks at the strings of the object and of the objects directly in it.
 fn in_json(mut rest: &[u8]) -> Option<&'static str> {
     let mut depth = 0;
@@ -102,12 +91,12 @@ fn in_json(mut rest: &[u8]) -> Option<&'static str> {
             b'}' | b']' => depth -= 1,
             b'"' => {
                 let key;
-                (key, rest) = quoted(rest)?;
+                Quoted { raw: key, rest, .. } = Quoted::read(rest)?;
                 if depth <= 2
                     && LEVEL_FIELDS.iter().any(|field| field.as_bytes() == key)
                     && let Some(value) = rest.trim_ascii_start().strip_prefix(b":")
                     && let Some(value) = value.trim_ascii_start().strip_prefix(b"\"")
-                    && let Some(level) = recognised(quoted(value)?.0)
+                    && let Some(level) = recognised(Quoted::read(value)?.raw)
                 {
                     return Some(level);
                 }
@@ -125,7 +114,7 @@ fn in_logfmt(mut rest: &[u8]) -> Option<&'static str> {
         });
         let value;
         (value, rest) = match &after[1..] {
-            [b'"', text @ ..] => quoted(text)?,
+            [b'"', text @ ..] => Quoted::read(text).map(|string| (string.raw, string.rest))?,
             text => text.split_at(memchr2(b' ', b'\t', text).unwrap_or(text.len())),
         };
         if is_level && let Some(level) = recognised(value.trim_ascii_end()) {

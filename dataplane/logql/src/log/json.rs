@@ -3,6 +3,8 @@
 //! A general parser does not fit: numbers keep their source text, fields before a syntax error count, bytes need not
 //! be UTF-8, and nothing may be allocated. Arrays, and objects that nobody opens, are only checked for balance.
 
+use logboom_model::text::Quoted;
+
 use crate::quantity::split_while;
 use crate::syntax::unquote;
 
@@ -19,15 +21,7 @@ impl<'a> Escaped<'a> {
     /// Reads up to the closing quote, and gives what follows it.
     #[inline]
     pub(super) fn read(text: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        let (mut at, mut has_escapes) = (0, false);
-        loop {
-            at += quote_or_backslash(text.get(at..)?)?;
-            if text[at] == b'"' {
-                return Some((Self { raw: &text[..at], has_escapes }, &text[at + 1..]));
-            }
-            has_escapes = true;
-            at += 2;
-        }
+        Quoted::read(text).map(|Quoted { raw, has_escapes, rest }| (Self { raw, has_escapes }, rest))
     }
 
     /// The string's value. An unknown escape stays as it is.
@@ -50,26 +44,6 @@ impl<'a> Escaped<'a> {
         buffer.extend_from_slice(rest);
         buffer
     }
-}
-
-/// Most strings end within a few bytes, sooner than a vectorised search gets going, so those go a word at a time.
-#[inline]
-fn quote_or_backslash(text: &[u8]) -> Option<usize> {
-    const WORDS: usize = 5;
-    const ONES: u64 = u64::from_le_bytes([1; 8]);
-    // The lowest bit that this sets is in the first byte of `word` that equals `byte`.
-    let marks = |word: u64, byte: u8| {
-        let differences = word ^ (ONES * u64::from(byte));
-        differences.wrapping_sub(ONES) & !differences & (ONES << 7)
-    };
-    let mut at = 0;
-    for word in text.as_chunks().0.iter().take(WORDS).copied().map(u64::from_le_bytes) {
-        match marks(word, b'"') | marks(word, b'\\') {
-            0 => at += 8,
-            found => return Some(at + found.trailing_zeros() as usize / 8),
-        }
-    }
-    Some(at + memchr::memchr2(b'"', b'\\', &text[at..])?)
 }
 
 /// The character that the escape at the start of `text` stands for, and the escape's length.

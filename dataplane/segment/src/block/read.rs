@@ -102,10 +102,7 @@ impl<'a> BlockReader<'a> {
         let mut input = Reader::new(&into.plain);
         let count = input.count()?;
         ensure(count <= self.block.rows(), "a block has too many values of metadata")?;
-        Ok(into.entries.metadata.load(count, &mut input, |size, values| {
-            into.plain[into.plain.len().saturating_sub(size)..].clone_into(values);
-            Ok(())
-        })?)
+        Ok(into.entries.metadata.load_rest(count, input)?)
     }
 
     /// Needs the values.

@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use logboom_model::Column;
+use logboom_model::text::find_any;
 
-use crate::find::find_any;
 use crate::id_runs::{MIN_ID_BYTES, is_hex};
 
 const DECIMAL: u8 = b'0';

@@ -122,14 +122,14 @@ impl LineReader {
         }
         numbers::read_ids(&mut input, rows, self.shapes.len(), unpacker, &mut self.shape_of_row)?;
         self.packed_shelf = Some((packed_shelf, counts[1]));
-        Ok(load_shelf(&mut self.shelves[0], counts[0], input.rest())?)
+        Ok(self.shelves[0].load_rest(counts[0], input)?)
     }
 
     pub(super) fn unpack_patterns(&mut self, body: &mut Body<'_>) -> Result<()> {
         if let Some((packed, count)) = self.packed_shelf {
             ensure(packed.size.max(packed.unpacked_size) as usize <= MAX_LINE_BYTES, "a block has too many patterns")?;
             body.unpacker.read(body.file, body.offset, packed, &mut self.spare)?;
-            load_shelf(&mut self.shelves[1], count, &self.spare)?;
+            self.shelves[1].load_rest(count, Reader::new(&self.spare))?;
             self.packed_shelf = None;
         }
         Ok(())
@@ -236,11 +236,4 @@ impl LineReader {
         column.unpacked = Unpacked::Numbers;
         Ok(())
     }
-}
-
-fn load_shelf(shelf: &mut Column, count: usize, stored: &[u8]) -> Result<(), DecodeError> {
-    shelf.load(count, &mut Reader::new(stored), |size, bytes| {
-        stored[stored.len().saturating_sub(size)..].clone_into(bytes);
-        Ok(())
-    })
 }

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::find::find_any;
+use logboom_model::text::{Quoted, find_any};
 
 /// Longer keys, and deeper objects, make a line free text. So nothing that LogQL's parsers limit is ever a member.
 const MAX_HEAD_BYTES: usize = 200;
@@ -55,14 +55,7 @@ fn skip_spaces(line: &[u8], mut at: usize) -> usize {
 /// The place after the quote that closes the one at `open`.
 #[inline]
 fn string_end(line: &[u8], open: usize) -> Option<usize> {
-    let mut at = open + 1;
-    loop {
-        at = find_any(line, at, *b"\"\\")?;
-        if line[at] == b'"' {
-            return Some(at + 1);
-        }
-        at += 2;
-    }
+    Quoted::read(&line[open + 1..]).map(|string| line.len() - string.rest.len())
 }
 
 /// Takes no more than LogQL's `json` does, and sees the same values.
