@@ -44,7 +44,7 @@ pub fn check(bytes: &[u8]) -> Option<()> {
         let got = runtime.block_on(async {
             let (host, range, batches) = (Host::simulated(0, NOW), TimeRange::ALL, Batches::All);
             scan::metric(
-                Scan { host, pieces, range, batches, erasures: Vec::new(), witness: None },
+                Scan { host, tenant: Default::default(), pieces, range, batches, erasures: Vec::new(), witness: None },
                 leaf,
                 &grid,
                 BUDGET,

@@ -51,6 +51,7 @@ pub fn check(bytes: &[u8]) -> Option<()> {
 async fn scan_in_every_way(segment: &Arc<Segment>) -> bool {
     let (host, cache) = (Host::simulated(0, NOW), Arc::default());
     let scan = || Scan {
+        tenant: Default::default(),
         host: host.clone(),
         pieces: Piece::of_segment(segment, &segment.summary().coverage, false, &cache),
         range: TimeRange::ALL,

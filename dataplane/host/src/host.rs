@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use logboom_model::Timestamp;
 use logboom_model::settings::Retry;
+use logboom_model::{TenantId, Timestamp};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
-use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -17,6 +16,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use tracing::Instrument;
 
 use crate::Retrier;
+use crate::cores::{Cores, Turn};
 
 /// A task that ends when this handle is dropped. It yields `None` if its host stopped first.
 pub type Task<T> = AbortOnDropHandle<Option<T>>;
@@ -27,9 +27,7 @@ pub struct Host {
     machine: Arc<Machine>,
     tasks: TaskTracker,
     stopping: CancellationToken,
-    cores: usize,
-    /// For brief jobs, and for the turns of long ones.
-    free_cores: [Arc<Semaphore>; 2],
+    cores: Arc<Cores>,
 }
 
 #[derive(Debug)]
@@ -38,10 +36,6 @@ struct Machine {
     simulated: Option<(Instant, Timestamp)>,
     random: Mutex<fastrand::Rng>,
     retries: Family<[(&'static str, &'static str); 1], Counter>,
-}
-
-fn turns_for(cores: usize) -> [Arc<Semaphore>; 2] {
-    [(); 2].map(|()| Arc::new(Semaphore::new(cores)))
 }
 
 impl Host {
@@ -56,20 +50,18 @@ impl Host {
     }
 
     fn new(simulated: Option<(Instant, Timestamp)>, random: fastrand::Rng, cores: usize) -> Self {
-        let free_cores = turns_for(cores);
         let machine = Machine { simulated, random: Mutex::new(random), retries: Family::default() };
         Self {
             machine: Arc::new(machine),
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
-            cores,
-            free_cores,
+            cores: Arc::new(Cores::new(cores)),
         }
     }
 
     /// The same host with `lanes` cores of its own, for [`Self::compute`] jobs that mostly wait for the network.
     pub fn with_lanes(&self, lanes: usize) -> Self {
-        Self { cores: lanes, free_cores: turns_for(lanes), ..self.clone() }
+        Self { cores: Arc::new(Cores::new(lanes)), ..self.clone() }
     }
 
     /// Adds the count of retries to `registry`.
@@ -92,7 +84,7 @@ impl Host {
 
     /// How many [`Self::compute`] jobs run at once.
     pub fn cores(&self) -> usize {
-        self.cores
+        self.cores.count
     }
 
     /// A retrier for the operation `what`, which labels its log lines and its metric.
@@ -130,16 +122,25 @@ impl Host {
 
     /// Runs work that keeps a core busy, off the async workers. Jobs take turns, one for each core.
     pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        self.in_turn(&self.free_cores[0], work).await
+        self.in_turn(self.cores.brief_turn().await, work).await
     }
 
-    /// As [`Self::compute`], for one of many turns of a long job. These queue apart, so no brief job waits behind them.
-    pub async fn compute_on<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        self.in_turn(&self.free_cores[1], work).await
+    /// As [`Self::compute`], for one of many turns of a long job. These queue apart, so no brief job waits behind them,
+    /// and leave a core free while another tenant is served.
+    pub async fn compute_on<T: Send + 'static>(
+        &self,
+        tenant: &TenantId,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        self.in_turn(self.cores.long_turn(tenant).await, work).await
     }
 
-    async fn in_turn<T: Send + 'static>(&self, cores: &Arc<Semaphore>, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let core = cores.clone().acquire_owned().await;
+    /// Notes a push or a query of `tenant`.
+    pub fn serve(&self, tenant: &TenantId) {
+        self.cores.serve(tenant);
+    }
+
+    async fn in_turn<T: Send + 'static>(&self, core: Turn, work: impl FnOnce() -> T + Send + 'static) -> T {
         self.io(move || {
             let _core = core;
             work()

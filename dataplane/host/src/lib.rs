@@ -4,6 +4,7 @@
 //! simulator runs the very code that ships, and replays a run from its seed. To keep that true, protocol code never
 //! iterates a hash map, writes every `select!` as `biased`, and waits on a [`Signal`] in place of a `watch` channel.
 
+mod cores;
 mod disk;
 mod host;
 mod retry;

@@ -82,6 +82,7 @@ impl Ingester {
     /// Returns once the vote is synced. One that is `settling` is taken even by an ingester that takes no new data,
     /// since queries wait for it; one that drains takes it only if it has a vote on that key already.
     pub(crate) async fn accept(&self, vote: Vote, settling: bool) -> Result<Result<(), Objection>> {
+        self.host().serve(vote.batch.tenant());
         self.raise_ceiling(vote.ballot).await?;
         let synced = {
             let mut state = self.state.lock();

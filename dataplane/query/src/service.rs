@@ -57,6 +57,7 @@ impl Reader for Service {
         let request = request.into_inner();
         reply(async {
             let (tenant, range) = (TenantId::from_wire(&request.tenant)?, TimeRange::from_wire(&request.range)?);
+            self.cluster.host().serve(&tenant);
             // The member must be whole both before and after it looks, to count as whole.
             let before = self.cluster.standing();
             let gathered = match &self.holder {
@@ -124,6 +125,7 @@ impl Service {
         let expired = expired_streams(&self.cluster, &tenant, self.cluster.host().now());
         let scan = Scan {
             host: reading.as_ref().map_or(self.cluster.host(), Reading::host).clone(),
+            tenant,
             pieces,
             range,
             batches: Wire::from_wire(&request.batches)?,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use logboom_host::{Host, Signal};
 use logboom_logql::Selector;
-use logboom_model::{Direction, Labels, Result, Run, ScanStats, TimeRange};
+use logboom_model::{Direction, Labels, Result, Run, ScanStats, TenantId, TimeRange};
 use parking_lot::Mutex;
 
 use super::piece::Question;
@@ -53,6 +53,8 @@ pub type Witness = Arc<dyn Fn(&Labels) + Send + Sync>;
 pub struct Scan {
     /// Lends the cores.
     pub host: Host,
+    /// Whose query it is.
+    pub tenant: TenantId,
     /// The data.
     pub pieces: Vec<Piece>,
     /// Nothing outside it is read.
@@ -66,6 +68,7 @@ pub struct Scan {
 }
 
 struct Queue {
+    tenant: TenantId,
     question: Question,
     direction: Direction,
     state: Mutex<State>,
@@ -97,7 +100,13 @@ impl Scan {
     ) -> Result<(Vec<S>, ScanStats)> {
         let question =
             Question { selectors, search, batches: self.batches, erasures: self.erasures, witness: self.witness };
-        let queue = Arc::new(Queue { question, direction, state: Mutex::default(), changed: Signal::default() });
+        let queue = Arc::new(Queue {
+            tenant: self.tenant,
+            question,
+            direction,
+            state: Mutex::default(),
+            changed: Signal::default(),
+        });
         queue.add(self.pieces.into_iter().filter(|piece| piece.time.overlaps(self.range)));
         let workers: Vec<_> = (0..self.host.cores()).map(|_| work(&self.host, &queue, sink())).collect();
         let mut total = ScanStats::default();
@@ -119,7 +128,7 @@ async fn work<S: Sink>(host: &Host, queue: &Arc<Queue>, sink: S) -> Result<Optio
     loop {
         let shared = queue.clone();
         let turn = move || shared.turn(&mut worker, is_first).map(|()| worker);
-        worker = if is_first { host.compute(turn).await? } else { host.compute_on(turn).await? };
+        worker = if is_first { host.compute(turn).await? } else { host.compute_on(&queue.tenant, turn).await? };
         is_first = false;
         queue.state.lock().turns -= 1;
         queue.changed.raise();

@@ -102,6 +102,7 @@ pub fn whole(segment: &Arc<Segment>) -> Vec<Piece> {
 
 pub fn scan(pieces: Vec<Piece>, range: TimeRange) -> Scan {
     Scan {
+        tenant: Default::default(),
         host: Host::simulated(0, Timestamp(0)),
         pieces,
         range,
