@@ -44,12 +44,19 @@ const MORE: u8 = 0x40;
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Labels(Arc<str>);
 
+#[inline]
 fn put_length(mut length: usize, out: &mut String) {
     while length >= MORE.into() {
         out.push(char::from(length as u8 & (MORE - 1) | MORE));
         length >>= 6;
     }
     out.push(char::from(length as u8));
+}
+
+#[inline]
+fn put_text(text: &str, out: &mut String) {
+    put_length(text.len(), out);
+    out.push_str(text);
 }
 
 #[inline]
@@ -113,17 +120,24 @@ impl Labels {
     }
 
     fn of_sorted(pairs: &[(impl AsRef<str>, impl AsRef<str>)]) -> Self {
-        if pairs.is_empty() {
+        let pairs = pairs.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
+        let size: usize = pairs.clone().map(|(name, value)| name.len() + value.len() + 4).sum();
+        Self::from_sorted(pairs, &mut String::with_capacity(2 + size))
+    }
+
+    /// Takes pairs that are sorted by name, each name once. Reusing `scratch` leaves one allocation for each set.
+    #[inline]
+    pub fn from_sorted<'a>(pairs: impl ExactSizeIterator<Item = (&'a str, &'a str)>, scratch: &mut String) -> Self {
+        if pairs.len() == 0 {
             return Self::default();
         }
-        let texts = || pairs.iter().flat_map(|(name, value)| [name.as_ref(), value.as_ref()]);
-        let mut out = String::with_capacity(2 + texts().map(|text| text.len() + 2).sum::<usize>());
-        put_length(pairs.len(), &mut out);
-        for text in texts() {
-            put_length(text.len(), &mut out);
-            out.push_str(text);
+        scratch.clear();
+        put_length(pairs.len(), scratch);
+        for (name, value) in pairs {
+            put_text(name, scratch);
+            put_text(value, scratch);
         }
-        Self(out.into())
+        Self(scratch.as_str().into())
     }
 
     /// The value of `name`.

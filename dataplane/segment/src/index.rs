@@ -29,15 +29,32 @@ pub(crate) struct Block {
     /// Its words in each page of the filter.
     pub filter_words: Range<usize>,
     pub runs: Vec<StoredRun>,
+    /// What the runs add up to, so that a query passes over a block without a look at them.
+    pub line_bytes: u64,
+    pub streams: Range<u32>,
+    time: TimeRange,
 }
 
 impl Block {
+    pub fn new(offset: u64, columns: Columns, filter_words: Range<usize>, runs: Vec<StoredRun>) -> Self {
+        let streams = || runs.iter().map(|run| run.stream);
+        Self {
+            offset,
+            columns,
+            filter_words,
+            line_bytes: runs.iter().map(|run| u64::from(run.line_bytes)).sum(),
+            streams: streams().min().unwrap_or(0)..streams().max().map_or(0, |last| last + 1),
+            time: runs.iter().fold(TimeRange::EMPTY, |all, run| all.hull(run.time)),
+            runs,
+        }
+    }
+
     pub fn rows(&self) -> usize {
         self.runs.last().map_or(0, |run| run.rows.end as usize)
     }
 
-    pub fn line_bytes(&self) -> u64 {
-        self.runs.iter().map(|run| u64::from(run.line_bytes)).sum()
+    pub fn has_run_in(&self, range: TimeRange) -> bool {
+        self.time.overlaps(range) && (range.encloses(self.time) || self.runs.iter().any(|run| run.time.overlaps(range)))
     }
 
     fn put(&self, out: &mut Vec<u8>) {
@@ -63,7 +80,7 @@ impl Block {
             Ok(StoredRun { stream, rows: start..end, time: Wire::read(input)?, line_bytes: input.varint32()? })
         })?;
         ensure(end <= MAX_ROWS, "a block has too many rows")?;
-        Ok(Self { offset, columns, filter_words, runs })
+        Ok(Self::new(offset, columns, filter_words, runs))
     }
 }
 
@@ -112,13 +129,15 @@ impl Index {
         start..start + size
     }
 
-    pub fn run(&self, stored: &StoredRun) -> Run {
-        Run {
-            labels: self.labels.labels(stored.stream as usize),
+    /// The same with their labels.
+    pub fn runs<'a>(&'a self, stored: impl IntoIterator<Item = &'a StoredRun>) -> impl Iterator<Item = Run> {
+        let mut scratch = String::with_capacity(256);
+        stored.into_iter().map(move |stored| Run {
+            labels: self.labels.labels(stored.stream, &mut scratch),
             rows: stored.rows.start as usize..stored.rows.end as usize,
             time: stored.time,
             line_bytes: stored.line_bytes.into(),
-        }
+        })
     }
 
     pub fn memory_bytes(&self) -> usize {

@@ -17,12 +17,20 @@ fn sees_checkpoints(selector: &Selector) -> bool {
     selector.matchers().iter().any(|matcher| matcher.name() == CHECKPOINT_LABEL)
 }
 
+const NO_STREAMS: Range<u32> = 0..0;
+
+fn hull(a: &Range<u32>, b: &Range<u32>) -> Range<u32> {
+    if a.is_empty() { b.clone() } else { a.start.min(b.start)..a.end.max(b.end) }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct LabelIndex {
     /// The names and values, end to end.
     text: String,
     /// Sorted by name, as places in `text`.
     pairs: Vec<(Range<u32>, Range<u32>)>,
+    /// For each pair, from the first stream that has it to the last.
+    reach: Vec<Range<u32>>,
     /// Each stream's pairs, stream after stream.
     members: Vec<u32>,
     /// Where each stream ends in `members`.
@@ -41,10 +49,19 @@ struct Test {
 pub(crate) struct Selection<'a> {
     index: &'a LabelIndex,
     tests: Vec<Test>,
+    /// Encloses them all. Streams are sorted, so for the labels that come first it is tight.
+    reach: Range<u32>,
 }
 
 impl Selection<'_> {
-    pub fn has(&self, stream: usize) -> bool {
+    pub fn may_have_any(&self, streams: &Range<u32>) -> bool {
+        self.reach.start < streams.end && streams.start < self.reach.end
+    }
+
+    pub fn has(&self, stream: u32) -> bool {
+        if !self.reach.contains(&stream) {
+            return false;
+        }
         let pairs = self.index.members_of(stream);
         self.tests.iter().all(|test| {
             let verdict = |pair: &u32| test.verdicts.get((*pair as usize).wrapping_sub(test.first)).copied();
@@ -76,16 +93,22 @@ impl LabelIndex {
         for _ in 0..input.count()? {
             let name = input.text()?;
             if name != index.slice(&last_name) {
+                ensure(name > index.slice(&last_name), "labels are out of order")?;
                 last_name = index.append(name);
             }
             let value = index.append(input.text()?);
             index.pairs.push((last_name.clone(), value));
         }
-        for _ in 0..input.count()? {
+        index.reach.resize(index.pairs.len(), NO_STREAMS);
+        for stream in 0..input.count()? as u32 {
+            let mut name_before = None;
             for _ in 0..input.count()? {
-                let pair = input.varint32()?;
-                ensure((pair as usize) < index.pairs.len(), "a stream names an unknown label")?;
-                index.members.push(pair);
+                let pair = input.varint32()? as usize;
+                ensure(pair < index.pairs.len(), "a stream names an unknown label")?;
+                let name = Some(index.pairs[pair].0.start);
+                ensure(std::mem::replace(&mut name_before, name) < name, "a stream's labels are out of order")?;
+                index.reach[pair] = hull(&index.reach[pair], &(stream..stream + 1));
+                index.members.push(pair as u32);
             }
             index.ends.push(index.members.len() as u32);
         }
@@ -96,9 +119,9 @@ impl LabelIndex {
         self.ends.len()
     }
 
-    pub fn labels(&self, stream: usize) -> Labels {
+    pub fn labels(&self, stream: u32, scratch: &mut String) -> Labels {
         let pairs = self.members_of(stream).iter().map(|pair| &self.pairs[*pair as usize]);
-        pairs.map(|(name, value)| (self.slice(name), self.slice(value))).collect()
+        Labels::from_sorted(pairs.map(|(name, value)| (self.slice(name), self.slice(value))), scratch)
     }
 
     /// Runs the matchers of `selector` on the values of their labels.
@@ -106,26 +129,30 @@ impl LabelIndex {
         let test = |name: &str, matches: &dyn Fn(&str) -> bool| {
             let first = self.pairs.partition_point(|(known, _)| self.slice(known) < name);
             let values = self.pairs[first..].iter().take_while(|(known, _)| self.slice(known) == name);
-            Test {
-                first,
-                verdicts: values.map(|(_, value)| matches(self.slice(value))).collect(),
-                when_absent: matches(""),
-            }
+            let verdicts = values.map(|(_, value)| matches(self.slice(value))).collect();
+            Test { first, verdicts, when_absent: matches("") }
         };
         let tests = selector.matchers().iter().map(|matcher| test(matcher.name(), &|value| matcher.matches(value)));
         let hide_checkpoints = (!sees_checkpoints(selector)).then(|| test(CHECKPOINT_LABEL, &str::is_empty));
         let mut tests: Vec<_> = tests.chain(hide_checkpoints).collect();
         tests.retain(|test| !(test.verdicts.is_empty() && test.when_absent));
-        Selection { index: self, tests }
+        let reach_of = |test: &Test| {
+            let passed = self.reach[test.first..].iter().zip(&test.verdicts).filter(|(_, passes)| **passes);
+            passed.fold(NO_STREAMS, |all, (reach, _)| hull(&all, reach))
+        };
+        let reaches = tests.iter().filter(|test| !test.when_absent).map(reach_of);
+        let reach = reaches.fold(0..u32::MAX, |all, it| all.start.max(it.start)..all.end.min(it.end));
+        Selection { index: self, tests, reach }
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.text.len() + size_of_val(&*self.pairs) + size_of_val(&*self.members) + size_of_val(&*self.ends)
+        let pairs = size_of_val(&*self.pairs) + size_of_val(&*self.reach);
+        self.text.len() + pairs + size_of_val(&*self.members) + size_of_val(&*self.ends)
     }
 
-    fn members_of(&self, stream: usize) -> &[u32] {
-        let start = stream.checked_sub(1).map_or(0, |before| self.ends[before]);
-        &self.members[start as usize..self.ends[stream] as usize]
+    fn members_of(&self, stream: u32) -> &[u32] {
+        let start = stream.checked_sub(1).map_or(0, |before| self.ends[before as usize]);
+        &self.members[start as usize..self.ends[stream as usize] as usize]
     }
 
     fn append(&mut self, text: &str) -> Range<u32> {
@@ -133,6 +160,7 @@ impl LabelIndex {
         (self.text.len() - text.len()) as u32..self.text.len() as u32
     }
 
+    #[inline]
     fn slice(&self, place: &Range<u32>) -> &str {
         &self.text[place.start as usize..place.end as usize]
     }

@@ -161,6 +161,7 @@ pub(crate) fn read(
     ensure(distinct <= count, "a list has too many distinct numbers")?;
     read_plain(input, distinct, unpacker, &mut few)?;
     read_ids(input, count, distinct, unpacker, values)?;
+    let few = few.as_slice();
     values.iter_mut().for_each(|value| *value = few[*value as usize]);
     Ok(())
 }
@@ -175,7 +176,10 @@ pub(crate) fn read_ids(
 ) -> Result<(), DecodeError> {
     let kind = input.byte()?;
     ensure(kind == DIRECT || kind == RECENT, "a list of ids is of an unknown kind")?;
-    planes::read(input, count, unpacker, ids)?;
+    let bits = planes::read(input, count, unpacker, ids)?;
+    if kind == DIRECT && bits < u64::BITS && 1 << bits <= distinct as u64 {
+        return Ok(());
+    }
     if kind == RECENT {
         let mut next = 0u64;
         for id in ids.iter_mut() {

@@ -71,13 +71,13 @@ pub(crate) struct Planes {
     zeros: Vec<u8>,
 }
 
-/// Replaces `values` by `count` stored ones.
+/// Replaces `values` by `count` stored ones, and returns a number of bits that holds any of them.
 pub(crate) fn read(
     input: &mut Reader<'_>,
     count: usize,
     unpacker: &mut Unpacker,
     values: &mut Vec<u64>,
-) -> Result<(), DecodeError> {
+) -> Result<u32, DecodeError> {
     let Unpacker { planes: Planes { unfolded, zeros }, expander, unpacked_bytes } = unpacker;
     *unpacked_bytes += count as u64;
     let width = usize::from(input.byte()?);
@@ -118,7 +118,7 @@ pub(crate) fn read(
         let value = values.get_mut(after - 1).ok_or(DecodeError::Malformed("an outlier lies beyond its list"))?;
         *value |= outliers.varint()?.unbounded_shl(8 * width as u32);
     }
-    Ok(())
+    Ok(if after == 0 { 8 * width as u32 } else { u64::BITS })
 }
 
 /// Written so that the compiler vectorises it.

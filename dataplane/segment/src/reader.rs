@@ -179,8 +179,8 @@ impl Segment {
         }
         let index = self.read_index(at, &mut Unpacker::default())?;
         let mut in_doubt = false;
-        for run in index.blocks.iter().flat_map(|block| &block.runs) {
-            match Fate::of(&index.run(run), part.arrived, erasures) {
+        for run in index.runs(index.blocks.iter().flat_map(|block| &block.runs)) {
+            match Fate::of(&run, part.arrived, erasures) {
                 Fate::Spared => {}
                 Fate::Erased => return Ok(true),
                 Fate::Mixed(_) => in_doubt = true,
@@ -211,7 +211,7 @@ impl Segment {
         let index = self.read_index(at, &mut buffers.unpacker)?;
         for (place, block) in index.blocks.iter().enumerate() {
             self.checked(self.block(at, &index, place).entries(&mut buffers, &mut entries))?;
-            block.runs.iter().try_for_each(|run| each(&index.run(run), &entries, &buffers.ids))?;
+            index.runs(&block.runs).try_for_each(|run| each(&run, &entries, &buffers.ids))?;
         }
         Ok(())
     }

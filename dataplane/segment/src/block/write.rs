@@ -127,6 +127,6 @@ impl BlockWriter {
         rows.metadata_ids.clear();
         rows.lines.clear();
         let (columns, runs) = (Columns { timestamps, ids, metadata, minutes, lines }, std::mem::take(&mut rows.runs));
-        Ok(Block { offset: offset as u64, columns, filter_words, runs })
+        Ok(Block::new(offset as u64, columns, filter_words, runs))
     }
 }

@@ -84,14 +84,18 @@ impl Numbers {
         self.places
     }
 
+    /// A lane that has any numbers, if it has one for each row.
+    pub fn by_row(&self, lane: usize) -> Option<&[u64]> {
+        self.is_aligned.then(|| &self.lanes[lane][..])
+    }
+
     /// The first number that `row` has in `lane`, or 0.
     #[inline]
     pub fn first_in(&mut self, lane: usize, ids: &[u64], row: usize) -> u64 {
-        let place = match self.is_aligned {
-            true => row,
-            false if self.taken[ids[row] as usize][lane] == 0 => return 0,
-            false => self.seek(ids, row)[lane] as usize,
-        };
+        if self.taken[ids[row] as usize][lane] == 0 {
+            return 0;
+        }
+        let place = self.seek(ids, row)[lane] as usize;
         self.lanes[lane].get(place).copied().unwrap_or_default()
     }
 

@@ -19,7 +19,6 @@ const SLOTS: usize = 512;
 pub(crate) struct Classes {
     /// For each row that was classified, the first of its class.
     first: Vec<u32>,
-    slots: Vec<(u32, u32, u64)>,
     /// For each column, whether its values matter.
     is_read: Vec<bool>,
     /// For each shape, whether it is wholly of the parser's syntax. The lines of others are rebuilt.
@@ -27,24 +26,26 @@ pub(crate) struct Classes {
 }
 
 impl Classes {
-    /// The row that stands for `row`.
-    #[inline]
-    pub fn of(&self, row: usize) -> usize {
-        self.first[row] as usize
+    /// For each row, the one that stands for it.
+    pub fn of_rows(&self) -> &[u32] {
+        &self.first
     }
 
-    /// Parts those of `rows` that differ in `value`.
-    pub fn refine(&mut self, rows: &[usize], mut value: impl FnMut(usize) -> u64) {
-        self.slots.clear();
-        self.slots.resize(SLOTS, (u32::MAX, 0, 0));
+    /// Parts those of `rows` that differ in `values`, which has one for each row of the block.
+    pub fn refine_by(&mut self, rows: &[usize], values: &[u64]) {
+        self.refine(rows, |row| values[row]);
+    }
+
+    fn refine(&mut self, rows: &[usize], mut value: impl FnMut(usize) -> u64) {
+        let (mut slots, first) = ([(u32::MAX, 0u32, 0u64); SLOTS], &mut self.first[..]);
         for &row in rows {
-            let (class, value) = (self.first[row], value(row));
+            let (class, value) = (first[row], value(row));
             let hash = (value ^ u64::from(class) << 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let slot = &mut self.slots[(hash >> (64 - SLOTS.ilog2())) as usize];
+            let slot = &mut slots[(hash >> (64 - SLOTS.ilog2())) as usize];
             if (slot.0, slot.2) != (class, value) {
                 *slot = (class, row as u32, value);
             }
-            self.first[row] = slot.1;
+            first[row] = slot.1;
         }
     }
 }
@@ -90,12 +91,15 @@ impl LineReader {
             self.unpack_numbers(at, body)?;
             let ColumnReader { patterns, ids, numbers, .. } = self.column_mut(at);
             if patterns.len() > 1 {
-                classes.refine(rows, |row| ids[row]);
+                classes.refine_by(rows, ids);
             }
             for lane in 0..LANES {
                 match numbers.most_in_a_row(lane) {
                     0 => {}
-                    1 => classes.refine(rows, |row| numbers.first_in(lane, ids, row)),
+                    1 => match numbers.by_row(lane) {
+                        Some(values) => classes.refine_by(rows, values),
+                        None => classes.refine(rows, |row| numbers.first_in(lane, ids, row)),
+                    },
                     _ => classes.refine(rows, |row| row as u64),
                 }
             }

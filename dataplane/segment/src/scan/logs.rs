@@ -9,10 +9,10 @@ use logboom_model::{Direction, Entries, Metadata, Position, Result, Row, Run, Sc
 use parking_lot::Mutex;
 
 use super::Scan;
-use super::memo::Memo;
 use super::queue::Sink;
 use super::rows::{Need, Rows, by_run};
 use super::search::Search;
+use super::verdicts::Verdicts;
 
 /// A worker hands over its rows once they take this much, and learns how far the page now reaches.
 const HAND_OVER_BYTES: usize = 8 << 10;
@@ -169,15 +169,15 @@ impl LogSink {
         if found.is_empty() || !rows.classify(sieve.projection(), found)? {
             return Ok(());
         }
-        let (mut passed, mut verdicts) = (Vec::new(), Memo::default());
-        for (run, found) in by_run(runs, found) {
+        let (mut passed, mut verdicts) = (Vec::new(), Verdicts::default());
+        for (run, mut found) in by_run(runs, found) {
             if sieve.set_stream(&run.labels) {
                 verdicts.forget();
             }
-            for &row in found {
-                let class = rows.class_of(row);
-                let judge = || rows.projected(row).map(|(line, metadata)| sieve.passes(line, metadata));
-                passed.extend(verdicts.get_or_learn(class, judge)?.then_some(row));
+            while let Some(row) = verdicts.next_open(&mut found, rows) {
+                let verdict =
+                    verdicts.on(row, rows, |line, metadata| Ok(sieve.passes(line, metadata).then_some(())))?;
+                passed.extend(verdict.map(|()| row));
             }
         }
         *found = passed;

@@ -9,10 +9,10 @@ use logboom_logql::{Accumulator, Budget, Grid, Partial, Projection, RangeQuery, 
 use logboom_model::{Direction, Metadata, Result, Run, ScanStats, TimeRange, Timestamp};
 
 use super::Scan;
-use super::memo::Memo;
 use super::queue::Sink;
 use super::rows::{Need, Rows, by_run};
 use super::search::Search;
+use super::verdicts::Verdicts;
 
 struct MetricSink {
     range: TimeRange,
@@ -20,8 +20,7 @@ struct MetricSink {
     shortcut: Option<Shortcut>,
     projection: Option<Projection>,
     found: Vec<usize>,
-    /// By class.
-    verdicts: Memo<Option<Verdict>>,
+    verdicts: Verdicts<Verdict>,
     /// Entries and their bytes, by the id of their metadata. All are 0 between buckets.
     tallies: Vec<(u64, u64)>,
 }
@@ -130,7 +129,7 @@ impl MetricSink {
         Ok(())
     }
 
-    fn add_classes(&mut self, run: &Run, found: &[usize], rows: &mut Rows<'_>) -> Result<()> {
+    fn add_classes(&mut self, run: &Run, mut found: &[usize], rows: &mut Rows<'_>) -> Result<()> {
         if self.accumulator.set_stream(&run.labels) {
             self.verdicts.forget();
         }
@@ -140,14 +139,14 @@ impl MetricSink {
         }
         let needs_time = !is_timeless || self.accumulator.takes_samples();
         rows.load(if needs_time { &[Need::Timestamps] } else { &[] })?;
-        for &row in found {
+        while let Some(row) = self.verdicts.next_open(&mut found, rows) {
             let time = if needs_time { rows.timestamps()[row] } else { run.time.start };
             if !(is_timeless || self.range.contains(time) && self.accumulator.counts_at(time)) {
                 continue;
             }
-            let class = rows.class_of(row);
-            let judge = || rows.projected(row).and_then(|(line, metadata)| self.accumulator.judge(line, metadata));
-            if let Some(verdict) = self.verdicts.get_or_learn(class, judge)? {
+            if let Some(verdict) =
+                self.verdicts.on(row, rows, |line, metadata| self.accumulator.judge(line, metadata))?
+            {
                 self.accumulator.add_judged(time, verdict)?;
             }
         }
@@ -175,21 +174,23 @@ impl Sink for MetricSink {
     }
 
     fn take(&mut self, runs: &[Run], search: &Search, rows: &mut Rows<'_>) -> Result<()> {
-        let (mut found, mut left) = (std::mem::take(&mut self.found), Vec::with_capacity(runs.len()));
-        let counts_all = self.shortcut.is_some() && search.is_empty() && !rows.is_masked();
-        for run in runs {
-            if !(counts_all && self.count_whole(run, rows)?) {
-                left.push(run.clone());
+        let (mut found, mut uncounted, mut runs) = (std::mem::take(&mut self.found), Vec::new(), runs);
+        if self.shortcut.is_some() && search.is_empty() && !rows.is_masked() {
+            for run in runs {
+                if !self.count_whole(run, rows)? {
+                    uncounted.push(run.clone());
+                }
             }
+            runs = &uncounted;
         }
-        rows.find(search, &left, &mut found)?;
+        rows.find(search, runs, &mut found)?;
         rows.unmask(&mut found)?;
         let classified = match &self.projection {
             Some(projection) if !found.is_empty() => rows.classify(projection, &found)?,
             _ => false,
         };
         self.verdicts.forget();
-        for (run, found) in by_run(&left, &found) {
+        for (run, found) in by_run(runs, &found) {
             match self.shortcut {
                 Some(shortcut) => self.count(run, found, shortcut.needs_bytes, rows)?,
                 None if classified => self.add_classes(run, found, rows)?,
@@ -210,7 +211,7 @@ pub async fn metric(scan: Scan, query: &RangeQuery, grid: &Grid, budget: Budget)
         shortcut: query.shortcut(),
         projection: query.projection(),
         found: Vec::new(),
-        verdicts: Memo::default(),
+        verdicts: Verdicts::default(),
         tallies: Vec::new(),
     };
     let (sinks, stats) =

@@ -6,13 +6,13 @@
 
 mod batches;
 mod logs;
-mod memo;
 mod metric;
 mod piece;
 mod queue;
 mod rows;
 mod search;
 mod series;
+mod verdicts;
 
 pub use crate::label_index::selects;
 pub use batches::Batches;

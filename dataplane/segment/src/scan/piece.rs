@@ -139,7 +139,7 @@ impl PartRead {
         runs: &[usize],
         question: &'a Question,
     ) -> (Vec<Run>, Source<'a>) {
-        let runs = runs.iter().map(|at| index.run(&index.blocks[block].runs[*at])).collect();
+        let runs = index.runs(runs.iter().map(|at| &index.blocks[block].runs[*at])).collect();
         let (segment, reader) = (&*self.segment, self.segment.block(self.part, index, block));
         (runs, Source::Block { segment, reader, only: self.only.as_ref(), batches: &question.batches })
     }
@@ -158,8 +158,7 @@ impl PartRead {
         }
         let index = self.segment.index(self.part, &self.cache, &mut buffers.unpacker)?;
         // The filter goes first: it costs a few reads for the part, and a selector some time for each stream.
-        let in_range = |at: &usize| index.blocks[*at].runs.iter().any(|run| run.time.overlaps(range));
-        let candidates: Vec<_> = (0..index.blocks.len()).filter(in_range).collect();
+        let candidates: Vec<_> = (0..index.blocks.len()).filter(|at| index.blocks[*at].has_run_in(range)).collect();
         let mut blocks = candidates.clone();
         for clause in &question.search.clauses {
             let mut passed = vec![false; index.blocks.len()];
@@ -172,19 +171,20 @@ impl PartRead {
             }
             blocks.retain(|at| passed[*at]);
         }
-        for skipped in candidates.iter().filter(|at| blocks.binary_search(at).is_err()) {
+        let mut kept = blocks.iter().peekable();
+        for skipped in candidates.iter().filter(|at| kept.next_if_eq(at).is_none()) {
             stats.blocks_skipped += 1;
-            stats.bytes_skipped += index.blocks[*skipped].line_bytes();
+            stats.bytes_skipped += index.blocks[*skipped].line_bytes;
         }
         if blocks.is_empty() {
             return Ok(Vec::new());
         }
 
         let selections: Vec<_> = question.selectors.iter().map(|selector| index.labels.select(selector)).collect();
+        blocks.retain(|at| selections.iter().any(|it| it.may_have_any(&index.blocks[*at].streams)));
         let piece = |block: usize| {
             let stored = &index.blocks[block].runs;
-            let is_read =
-                |run: &StoredRun| run.time.overlaps(range) && selections.iter().any(|it| it.has(run.stream as usize));
+            let is_read = |run: &StoredRun| run.time.overlaps(range) && selections.iter().any(|it| it.has(run.stream));
             let runs: Vec<_> = (0..stored.len()).filter(|at| is_read(&stored[*at])).collect();
             let time = runs.iter().map(|at| stored[*at].time).reduce(TimeRange::hull)?;
             Some(Piece {

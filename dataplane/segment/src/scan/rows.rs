@@ -146,15 +146,14 @@ impl<'a> Rows<'a> {
         if self.has_metadata(|name| projection.needs(name))? {
             self.load(&[Need::Metadata])?;
             let Buffers { classes, metadata_ids, .. } = self.buffers;
-            classes.refine(found, |row| metadata_ids[row]);
+            classes.refine_by(found, metadata_ids);
         }
         Ok(true)
     }
 
-    /// The row that stands for a classified one.
-    #[inline]
-    pub fn class_of(&self, row: usize) -> usize {
-        self.buffers.classes.of(row)
+    /// For each classified row, the one that stands for it.
+    pub fn classes(&self) -> &[u32] {
+        self.buffers.classes.of_rows()
     }
 
     /// As much of a classified row's line and metadata as the projection needs.
@@ -279,7 +278,7 @@ impl<'a> Rows<'a> {
     /// What the loading so far has cost. Lines count as read if any of their columns was.
     pub fn cost(&self) -> ScanStats {
         let (rows, bytes) = match &self.source {
-            Source::Block { reader, .. } => (reader.block.rows(), reader.block.line_bytes()),
+            Source::Block { reader, .. } => (reader.block.rows(), reader.block.line_bytes),
             Source::Batch { batch, .. } => (batch.rows(), batch.line_bytes()),
         };
         if self.loaded == [false; NEEDS] {
