@@ -30,6 +30,9 @@ use crate::token::{self, Kind};
 /// The rows of one page, from each member and after merging. A larger page rereads fewer blocks at its edge.
 const PAGE_BYTES: usize = 8 << 20;
 
+/// Answers of this size are merged in less time than it takes to wake another thread.
+const INLINE_BYTES: usize = 8 << 10;
+
 /// A query is planned this often at most. Each new plan goes around what failed in the last.
 const MAX_PLANS: usize = 5;
 
@@ -152,7 +155,7 @@ impl Querier {
                         .try_for_each(|reading| total.merge(Partial::from_wire(&reading.content)?, budget))
                         .map(|()| total)
                 };
-                let answer = host.compute(move || readings.try_map(merge)).await?;
+                let answer = self.merge(readings, merge).await?;
                 all.value.push(answer.value);
                 all.missing
                     .extend(answer.missing.into_iter().filter(|new| !all.missing.contains(new)).collect::<Vec<_>>());
@@ -185,7 +188,7 @@ impl Querier {
         };
         self.in_turn(scope, async {
             let readings = self.ask(scope, range, &Batches::All, question).await?;
-            self.cluster.host().compute(move || readings.try_map(merge)).await
+            self.merge(readings, merge).await
         })
         .await
     }
@@ -229,7 +232,18 @@ impl Querier {
         let merge = move |readings: Vec<Reading>| {
             Ok(merge_pages(readings.into_iter().map(decode).collect::<Result<_>>()?, &paging))
         };
-        self.cluster.host().compute(move || readings.try_map(merge)).await
+        self.merge(readings, merge).await
+    }
+
+    /// Merges the members' answers, off the async workers if they are large.
+    async fn merge<T: Send + 'static>(
+        &self,
+        readings: Answer<Vec<Reading>>,
+        merge: impl FnOnce(Vec<Reading>) -> Result<T> + Send + 'static,
+    ) -> Result<Answer<T>> {
+        let is_small = readings.value.iter().map(|reading| reading.content.len()).sum::<usize>() <= INLINE_BYTES;
+        let merged = move || readings.try_map(merge);
+        if is_small { merged() } else { self.cluster.host().compute(merged).await }
     }
 
     /// Waits briefly if too few members answer their heartbeats.
