@@ -3,12 +3,13 @@
 //! It is polled by content: change notices miss the swap of symbolic links by which Kubernetes updates a ConfigMap, and
 //! use up a node's inotify watches.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
 use logboom_model::{Error, Result, yaml};
-use tokio::io::AsyncReadExt;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
@@ -58,10 +59,15 @@ fn not_emptied(text: String) -> Result<String> {
     if text.is_empty() { Err(Error::invalid("it is empty; write {} for the defaults")) } else { Ok(text) }
 }
 
+/// In one blocking job, since waking a thread for each step would be much of what an idle member does.
 async fn read(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    match tokio::fs::File::open(path).await?.take(MAX_FILE_BYTES).read_to_end(&mut bytes).await? as u64 {
-        MAX_FILE_BYTES => Err(Error::invalid(format!("the file is larger than {MAX_FILE_BYTES} bytes"))),
-        _ => yaml::decode(&bytes),
-    }
+    let path = path.to_owned();
+    let read = move || {
+        let mut bytes = Vec::new();
+        match File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)? as u64 {
+            MAX_FILE_BYTES => Err(Error::invalid(format!("the file is larger than {MAX_FILE_BYTES} bytes"))),
+            _ => yaml::decode(&bytes),
+        }
+    };
+    tokio::task::spawn_blocking(read).await.map_err(std::io::Error::other)?
 }
