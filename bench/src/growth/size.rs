@@ -22,7 +22,9 @@ pub async fn tenfold(options: &Options, first: &Workload) -> Result<String> {
     ingest(&mut server, first).await?;
     rows.push(at_rest(&server, 1, options, first).await?);
     for seed in 2..=LOADS {
-        let load = Workload::generate(seed, options.megabytes)?;
+        // On a thread of its own, or the client would not notice that the server has closed its idle connections.
+        let megabytes = options.megabytes;
+        let load = tokio::task::spawn_blocking(move || Workload::generate(seed, megabytes)).await??;
         lines += load.truth.lines;
         if seed < LOADS {
             server.push_all(&load).await?;
