@@ -11,8 +11,8 @@ groups:
 
       - alert: LogboomPushesFailing
         expr: |
-          sum by (cluster_namespace, cluster_name) (rate(logboom_http_requests_total{route=~".*/push", status=~"429|5.."}[5m]))
-            / sum by (cluster_namespace, cluster_name) (rate(logboom_http_requests_total{route=~".*/push"}[5m])) > 0.1
+          sum by (cluster_namespace, cluster_name) (rate(logboom_http_requests_total{route=~".*/(push|logs)", status=~"429|5.."}[5m]))
+            / sum by (cluster_namespace, cluster_name) (rate(logboom_http_requests_total{route=~".*/(push|logs)"}[5m])) > 0.1
         for: 10m
         labels: {severity: critical}
         annotations:
