@@ -75,7 +75,7 @@ function unreachable(error) {
 }
 
 /** @param {unknown} error */
-export const isAbort = (error) => error instanceof DOMException && error.name === "AbortError";
+const isAbort = (error) => error instanceof DOMException && error.name === "AbortError";
 
 /**
  * @param {string} path

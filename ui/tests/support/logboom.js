@@ -33,7 +33,7 @@ async function freePorts(count) {
 }
 
 /** A folder, and the processes that run in it. */
-export class Workspace {
+class Workspace {
   path = mkdtempSync(join(tmpdir(), "logboom-ui-"));
   #children = [];
 
