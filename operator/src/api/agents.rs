@@ -33,7 +33,6 @@ impl Default for Scrapers {
             replicas: 2,
             reshard_interval: Period::secs(60),
             config_namespaces: Vec::new(),
-
             pod: PodOptions::default(),
         }
     }

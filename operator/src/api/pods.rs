@@ -69,6 +69,7 @@ pub struct Toleration {
 
 /// A container's requests and limits.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Resources {
     /// What is set aside for it.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -80,6 +81,7 @@ pub struct Resources {
 
 /// Processor time and memory.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Amounts {
     /// Cores, such as `2` or `500m`.
     #[serde(skip_serializing_if = "Option::is_none")]

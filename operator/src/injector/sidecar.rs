@@ -112,8 +112,7 @@ fn patch(pod: &Value, namespace: &str, image: &str) -> Result<Vec<Value>, String
     }
     let mut container = container(pod, writer, image, mounts);
     if let Some(text) = annotation(pod, RESOURCES) {
-        container["resources"] =
-            json!(yaml::parse::<Resources>(text).map_err(|error| format!("{RESOURCES}: {error}"))?);
+        container["resources"] = json!(resources(text)?);
     }
     let files = [("agent.yaml", SETTINGS), ("configs/files.yaml", CONFIG)]
         .map(|(path, key)| json!({"path": path, "fieldRef": {"fieldPath": format!("metadata.annotations['{key}']")}}));
@@ -167,6 +166,16 @@ fn config(pod: &Value, paths: &[&str]) -> Result<String, String> {
         (paths.iter().map(|path| path.to_string()).collect(), annotation(pod, ENCODING).map(String::from));
     scrape.files = Some(Files { paths, encoding, cri: false });
     yaml::render(&scrape).map_err(|error| error.message)
+}
+
+/// No schema checks an annotation, and the API server would refuse the whole pod for an amount that it cannot read.
+fn resources(text: &str) -> Result<Resources, String> {
+    let resources: Resources = yaml::parse(text).map_err(|error| format!("{RESOURCES}: {error}"))?;
+    let amounts = [&resources.requests, &resources.limits].into_iter().flatten();
+    if amounts.flat_map(|it| [&it.cpu, &it.memory]).flatten().any(|amount| amount.whole_units().is_none()) {
+        return Err(format!("{RESOURCES}: write cpu as in 500m, and memory as in 64Mi"));
+    }
+    Ok(resources)
 }
 
 /// It has no probes: the application must start whether or not logs can be delivered.
@@ -269,6 +278,9 @@ spec:
         for (annotations, want) in [
             (ASKS.replace("/var/log/app/gc", "/var/gc"), "inside another volume"),
             (format!("{ASKS}, logboom.dev/resources: lots"), "logboom.dev/resources"),
+            (format!("{ASKS}, logboom.dev/resources: 'memory: 64Mi'"), "unknown field `memory`"),
+            (format!("{ASKS}, logboom.dev/resources: 'limits: {{mem: 64Mi}}'"), "unknown field `mem`"),
+            (format!("{ASKS}, logboom.dev/resources: 'limits: {{memory: 64MB}}'"), "memory as in 64Mi"),
             (format!("{ASKS}, logboom.dev/tls: 'caConfigMap: A/B'"), "the name of a ConfigMap"),
             (String::new(), "name its log files"),
             ("logboom.dev/files: /var/a".into(), "name a LogCluster"),
