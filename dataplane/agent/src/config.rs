@@ -91,6 +91,9 @@ fn compile(scrape: &Scrape, origin: &Origin) -> Result<Compiled> {
     for path in files.iter().flat_map(|files| &files.paths) {
         glob::Pattern::new(path).map_err(|error| Error::invalid(format!("files.paths: {path:?}: {}", error.msg)))?;
     }
+    if files.as_ref().is_some_and(|files| files.cri && files.encoding.is_some()) {
+        return Err(Error::invalid("set files.cri or files.encoding, not both: a runtime's lines are not decoded"));
+    }
     Labels::for_stream(labels.clone())?;
     let charset =
         files.as_ref().and_then(|files| files.encoding.as_deref()).map(str::parse).transpose()?.unwrap_or_default();
@@ -118,6 +121,7 @@ mod tests {
             (&Origin::Local, "pods: {}", Some("need a LogScrapeConfig")),
             (&Origin::Local, "files: {paths: ['a**b']}", Some("files.paths")),
             (&Origin::Local, "files: {paths: [a], encoding: klingon}", Some("not an encoding")),
+            (&Origin::Local, "files: {paths: [a], encoding: latin1, cri: true}", Some("not both")),
             (&Origin::Local, "fils: {}", Some("unknown field `fils`")),
         ] {
             match (config(origin, yaml).compiled.err(), want) {
