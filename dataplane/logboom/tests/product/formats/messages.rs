@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use anyhow::Context;
@@ -31,8 +31,6 @@ use super::freeze::destination;
 use super::releases;
 use crate::http::read_until;
 use crate::program::{settings, soon};
-
-const PROTO_FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../cluster");
 
 /// Of each method, the calls with the longest requests and those with the longest answers are kept.
 const CALLS_PER_METHOD: usize = 8;
@@ -145,8 +143,8 @@ async fn freeze_the_calls_of_a_busy_cluster() {
     let line = |call: Call| format!("{} {} {} {}\n", call.path, call.to, encoded(call.request), encoded(call.answer));
     fs::create_dir(&out).unwrap();
     fs::write(out.join("calls"), String::from_iter(kept.into_iter().map(line))).unwrap();
-    for name in protos(PROTO_FOLDER.as_ref()) {
-        fs::copy(Path::new(PROTO_FOLDER).join(&name), out.join(name)).unwrap();
+    for file in todays_protos() {
+        fs::copy(&file, out.join(file.file_name().unwrap())).unwrap();
     }
 }
 
@@ -159,23 +157,43 @@ fn calls(release: &Path) -> Vec<Call> {
     fs::read_to_string(release.join("messages/calls")).unwrap().lines().map(call).collect()
 }
 
-fn protos(folder: &Path) -> Vec<String> {
-    let names = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
-    names.filter(|name| name.ends_with(".proto")).collect()
+/// The `.proto` files in those folders of `root` that fit the pattern `folders`.
+fn protos(root: &Path, folders: &str) -> Vec<PathBuf> {
+    let pattern = format!("{}/{folders}/*.proto", glob::Pattern::escape(root.to_str().unwrap()));
+    glob::glob(&pattern).unwrap().map(Result::unwrap).collect()
+}
+
+/// Those of every crate.
+fn todays_protos() -> Vec<PathBuf> {
+    protos(Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap(), "*")
 }
 
 /// All that the wire depends on: each method, field and enum value, with its number and its type.
-fn declarations(folder: &Path) -> Vec<String> {
+fn declarations(files: &[PathBuf]) -> Vec<String> {
+    let compile = |file: &PathBuf| protox::compile([file], [file.parent().unwrap()]).unwrap().file;
     let mut all = Vec::new();
-    for file in protox::compile(protos(folder), [folder]).unwrap().file {
+    for file in files.iter().flat_map(compile) {
+        let package = file.package();
         for (service, method) in file.service.iter().flat_map(|it| it.method.iter().map(move |method| (it, method))) {
-            all.push(format!("{}.{}: {method:?}", file.package(), service.name()));
+            all.push(format!("{package}.{}: {method:?}", service.name()));
         }
-        for (message, field) in file.message_type.iter().flat_map(|it| it.field.iter().map(move |field| (it, field))) {
-            let kind = (field.label(), field.r#type(), field.type_name());
-            all.push(format!("{}.{} = {}: {kind:?}", message.name(), field.name(), field.number()));
+        let mut scopes = Vec::from_iter(file.message_type.iter().map(|message| (package.to_owned(), message)));
+        let mut enums = Vec::from_iter(file.enum_type.iter().map(|it| (package.to_owned(), it)));
+        // A map's key and value are the fields of a nested message.
+        while let Some((outer, message)) = scopes.pop() {
+            let name = format!("{outer}.{}", message.name());
+            for field in &message.field {
+                let kind = (field.label(), field.r#type(), field.type_name());
+                all.push(format!("{name}.{} = {}: {kind:?}", field.name(), field.number()));
+            }
+            scopes.extend(message.nested_type.iter().map(|nested| (name.clone(), nested)));
+            enums.extend(message.enum_type.iter().map(|nested| (name.clone(), nested)));
         }
-        all.extend(file.enum_type.iter().flat_map(|it| &it.value).map(|it| format!("{} = {}", it.name(), it.number())));
+        for (outer, it) in enums {
+            all.extend(
+                it.value.iter().map(|value| format!("{outer}.{}.{} = {}", it.name(), value.name(), value.number())),
+            );
+        }
     }
     all
 }
@@ -203,9 +221,16 @@ async fn send(member: &Member, call: &Call) -> Response<Body> {
 
 #[test]
 fn no_method_or_field_of_a_release_has_changed() {
-    let today = declarations(PROTO_FOLDER.as_ref());
-    for declaration in releases().iter().flat_map(|release| declarations(&release.join("messages"))) {
-        assert!(today.contains(&declaration), "it is gone: {declaration}");
+    let today = declarations(&todays_protos());
+    for release in releases() {
+        let frozen = declarations(&protos(&release, "messages"));
+        for declaration in &frozen {
+            assert!(today.contains(declaration), "it is gone: {declaration}");
+        }
+        for Call { path, .. } in calls(&release) {
+            let service = format!("{}: ", path.split('/').nth(1).unwrap());
+            assert!(frozen.iter().any(|it| it.starts_with(&service)), "the release has no .proto file for {path}");
+        }
     }
 }
 
