@@ -12,7 +12,7 @@ mod otlp;
 mod protobuf;
 mod syslog;
 
-use logboom_model::{Error, Labels, MetadataBuf, Result, Timestamp};
+use logboom_model::{Error, Labels, LabelsError, MetadataBuf, Result, Timestamp};
 
 pub use self::compression::{Encoding, Unpacked, unsnap};
 pub use self::frames::{Framer, Messages};
@@ -24,7 +24,7 @@ pub use self::protobuf::loki_protobuf;
 /// Far above what a stream may have. It only keeps one hostile label set from taking much memory.
 const MAX_DECODED_LABELS: usize = 1024;
 
-/// Takes a stream's labels, a timestamp, a line and its structured metadata.
+/// Takes a stream's labels, whose names it must check, a timestamp, a line and its structured metadata.
 pub trait Sink: FnMut(&Labels, Timestamp, &[u8], &MetadataBuf) {}
 
 impl<F: FnMut(&Labels, Timestamp, &[u8], &MetadataBuf)> Sink for F {}
@@ -55,8 +55,12 @@ impl Pairs {
         Ok(())
     }
 
+    /// A name that is not valid is passed on, so that it costs only its own stream.
     fn finish(self) -> Result<Labels> {
-        Ok(Labels::for_stream(self.0)?)
+        match Labels::for_stream(self.0.iter().map(|(name, value)| (&**name, &**value))) {
+            Err(LabelsError::BadName(_)) => Ok(self.0.into_iter().collect()),
+            checked => Ok(checked?),
+        }
     }
 }
 

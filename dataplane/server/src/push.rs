@@ -3,15 +3,18 @@
 //! A body that cannot be decoded stores nothing. One that can stores all its valid entries, and the answer comes after
 //! they are safe: 204, or 400 with the reasons if some were refused. A replica that is not elected gets 202.
 
+mod screen;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
-use logboom_member::{Admitted, Intake, Stored};
-use logboom_model::{BatchKey, Code, Error, Labels, MetadataBuf, Result, Timestamp};
+use logboom_member::{Intake, Stored};
+use logboom_model::{BatchKey, Error, Labels, MetadataBuf, Result, Timestamp};
 
+use self::screen::{Screen, Screened};
 use crate::access::Permit;
 use crate::decode::{self, Encoding, Messages, Unpacked};
 use crate::failure::Reply;
@@ -28,9 +31,6 @@ const MEMORY_PER_BYTE: usize = 3;
 
 /// Each OTLP record gets the attributes of its resource, so the entries are larger than the body.
 const LIKELY_OTLP_GROWTH: usize = 2;
-
-/// A stream takes far more memory than its few bytes in a body, so the size of a body does not bound it.
-const MAX_STREAMS: usize = 1 << 18;
 
 /// What a body is, once its encoding is undone.
 pub enum Format {
@@ -102,20 +102,22 @@ impl Push {
         let intake = Arc::new(member.intake(permit.tenant.clone(), upload.declared_size())?);
         let limits = intake.limits();
         let mut received = node.receiving.reservation(limits.max_push_memory);
-        let body =
-            upload.receive(limits.max_body_size, &mut received).await.inspect_err(|error| intake.give_up(error))?;
+        let body = upload.receive(limits.max_body_size, &mut received).await.map_err(|error| intake.give_up(error))?;
         Ok(Self { intake, permit, key, encoding, format, body, _memory: received })
     }
 
     /// Decodes, admits and writes.
     pub async fn store(self, node: &Node) -> Result<Stored> {
         let intake = self.intake.clone();
-        let (key, admitted, mut memory) = self.decode(node).await.inspect_err(|error| intake.give_up(error))?;
+        let (key, screened, mut memory) = self.decode(node).await.map_err(|error| intake.give_up(error))?;
+        let Screened { admitted, refused } = screened;
         memory.shrink_to(admitted.batch.as_ref().map_or(0, |batch| batch.bytes().len() * 2));
-        intake.store(key, admitted).await
+        let stored = intake.store(key, admitted).await?;
+        let refused = refused.into_iter().chain(stored.refused).reduce(|some, more| format!("{some}; also {more}"));
+        Ok(Stored { refused, ..stored })
     }
 
-    async fn decode(self, node: &Node) -> Result<(Option<BatchKey>, Admitted, Reserved)> {
+    async fn decode(self, node: &Node) -> Result<(Option<BatchKey>, Screened, Reserved)> {
         let push = Arc::new(self);
         let limits = push.intake.limits();
         let max_size = limits.max_body_size.as_usize();
@@ -129,7 +131,7 @@ impl Push {
             let inline = room.max(push.body.len()) <= INLINE_BYTES;
             let (outcome, memory) = if inline { admit() } else { node.host.compute(admit).await };
             match outcome? {
-                Unpacked::Whole((key, admitted)) => return Ok((key, admitted, memory)),
+                Unpacked::Whole((key, screened)) => return Ok((key, screened, memory)),
                 Unpacked::Needs(size) if size > max_size => {
                     return Err(too_large("the decompressed body", limits.max_body_size));
                 }
@@ -147,7 +149,7 @@ impl Push {
     }
 
     /// Turns the body into a batch, unless it unpacks to more than `room` bytes.
-    fn admit(&self, room: usize) -> Result<Unpacked<(Option<BatchKey>, Admitted)>> {
+    fn admit(&self, room: usize) -> Result<Unpacked<(Option<BatchKey>, Screened)>> {
         let mut body = match self.encoding.undo(&self.body, room)? {
             Unpacked::Whole(body) => body,
             Unpacked::Needs(size) => return Ok(Unpacked::Needs(size)),
@@ -164,16 +166,9 @@ impl Push {
             _ => {}
         }
 
-        let mut admission = self.intake.admission();
-        let (mut streams, mut stream, mut trespass) = (0, None::<Labels>, None);
+        let mut screen = Screen::new(&self.permit, self.intake.admission());
         let mut sink = |labels: &Labels, timestamp, line: &[u8], metadata: &MetadataBuf| {
-            if !stream.as_ref().is_some_and(|stream| stream.same_as(labels)) {
-                (streams, stream) = (streams + 1, Some(labels.clone()));
-                trespass = trespass.take().or_else(|| self.permit.check_stream(labels).err());
-            }
-            if streams <= MAX_STREAMS && trespass.is_none() {
-                admission.push(labels, timestamp, line, metadata);
-            }
+            screen.push(labels, timestamp, line, metadata);
         };
         match &self.format {
             Format::Json => decode::loki_json(&body, &mut sink)?,
@@ -192,17 +187,6 @@ impl Push {
             }
         }
         drop(body);
-        trespass.map_or(Ok(()), Err)?;
-        if streams > MAX_STREAMS {
-            let problem =
-                format!("the push has {streams} streams, and one may have {MAX_STREAMS}; send smaller batches");
-            return Err(Error::new(Code::TooLarge, problem));
-        }
-        let mut admitted = admission.finish();
-        // A confined writer has elections of its own, so that it cannot put another's replicas on standby.
-        for namespace in self.permit.namespaces.listed().into_iter().flatten() {
-            admitted.senders.iter_mut().for_each(|sender| sender.cluster.insert_str(0, &format!("{namespace}/")));
-        }
-        Ok(Unpacked::Whole((key, admitted)))
+        Ok(Unpacked::Whole((key, screen.finish()?)))
     }
 }

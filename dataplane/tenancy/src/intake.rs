@@ -98,8 +98,8 @@ impl Intake {
         Admission::new(self.tenant.clone(), self.policy.clone(), discovery, self.now(), horizon)
     }
 
-    /// Counts the push as discarded, because its body could not be received or decoded.
-    pub fn give_up(&self, error: &Error) {
+    /// Counts the push as discarded, because its body could not be received or decoded. Returns what to tell.
+    pub fn give_up(&self, error: Error) -> Error {
         // Reading a bad body is work too.
         if !error.code.is_retryable() && self.body_bytes <= self.limits().max_body_size.0 {
             self.spend(self.body_bytes);
@@ -110,6 +110,7 @@ impl Intake {
             Code::Forbidden => Reason::Forbidden,
             _ => Reason::Malformed,
         });
+        if matches!(error.code, Code::TooLarge | Code::Busy) { self.policy.with_contact(error) } else { error }
     }
 
     /// Returns once what the limits let through is synced on a majority. Of all pushes with one key, one is stored.

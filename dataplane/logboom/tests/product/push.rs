@@ -103,7 +103,8 @@ async fn bad_pushes_are_told_why_and_store_nothing() {
     let bomb = vec![b'x'; 1 << 20];
     for (request, status, want) in [
         (json(good.clone()), 400, "EOF while parsing a list at line 1 column"),
-        (json(format!(r#"{good},{{"stream":{{"9":"b"}}}}]}}"#)), 400, r#"label name "9""#),
+        (json(format!(r#"{good},{{"stream":{{"a":"1","a":"2"}}}}]}}"#)), 400, r#"label "a" appears twice"#),
+        (loki().body(protobuf(r#"{job="a", 9="b"}"#, 1, b"x")), 400, r#"label name "9""#),
         (loki().body(format!("{good}]}}")), 400, "Content-Type: application/json"),
         (loki().body(protobuf("{job=a}", 1, b"x")), 400, "at byte 5: expected a quoted value"),
         (loki().body(protobuf(r#"{job="a"}"#, 1, &bomb)), 413, "decompressed body is larger than limits.maxBodySize"),

@@ -269,7 +269,7 @@ mod tests {
             (r#"{"stream":[]}"#.into(), "missing field `streams`"),
             (r#"{"streams":[]} x"#.into(), "trailing characters at line 1 column 16"),
             (r#"{"streams":[{"values":[]}]}"#.into(), "missing field `stream`"),
-            (r#"{"streams":[{"stream":{"a-b":"c"}}]}"#.into(), "label name \"a-b\" is not valid"),
+            (r#"{"streams":[{"stream":{"a":"b","a":"c"}}]}"#.into(), "label \"a\" appears twice"),
             (r#"{"streams":[{"stream":{"a":1}}]}"#.into(), "expected a string as a label's value"),
             (entry(r#"[1,"x"]"#), "expected a string of nanoseconds as the timestamp at line 1 column 44"),
             (entry(r#"["1.5","x"]"#), "timestamp \"1.5\" is not a whole number"),

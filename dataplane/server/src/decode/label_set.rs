@@ -95,6 +95,11 @@ mod tests {
     }
 
     #[test]
+    fn a_name_that_is_not_valid_is_passed_on_whole() {
+        assert_eq!(label_set(br#"{a.b="1"}"#), Ok(Labels::from_iter([("a.b", "1")])));
+    }
+
+    #[test]
     fn mistakes_name_their_cause_and_place() {
         for (text, want) in [
             ("", "at byte 0: expected {"),
@@ -104,7 +109,6 @@ mod tests {
             (r#"{a="\q"}"#, "at byte 4: unknown escape"),
             (r#"{a="\777"}"#, "unknown escape"),
             (r#"{a="\UFFFFFFFF"}"#, "unknown escape"),
-            (r#"{a.b="1"}"#, "label name \"a.b\" is not valid"),
             (r#"{a="1",a="2"}"#, "appears twice"),
             ("{,}", "expected a label name"),
             ("{} x", "unexpected text"),

@@ -2,12 +2,13 @@
 
 use anyhow::ensure;
 use logboom_harness::{folder_size, wait_for};
+use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{ALL, change, discarded, held, now, plainly, push, push_at, statistics, status, until_status};
 use crate::access::{guarded, secret};
-use crate::http::{SECOND, ask, lines_of, refused, text};
+use crate::http::{SECOND, ask, lines_of, loki_json, refused, text};
 use crate::ports::serve_with_listener;
 use crate::program::{fails, logboom, serve, settings, soon};
 
@@ -37,13 +38,52 @@ async fn invalid_entries_are_refused_and_counted_by_the_tenants_own_limits() {
 
     assert_eq!(held(&node, "a").await, ["app=ok: kept"; 6]);
     assert_eq!(held(&node, "b").await.len(), 12);
-    let want = "label_name_too_long=1 label_value_too_long=2 line_too_long=1 malformed=0 too_far_ahead=1 \
+    let want = "label_name_too_long=1 label_value_too_long=2 line_too_long=1 malformed=1 too_far_ahead=1 \
                 too_many_labels=1 too_old=1";
     assert_eq!(discarded(&node, "a").await.join(" "), want);
     assert!(discarded(&node, "b").await.is_empty());
     let metrics = text(node.get("/metrics")).await;
     assert!(metrics.contains("logboom_refused_lines_total{tenant=\"a\",reason=\"too_old\"} 1\n"), "{metrics}");
     assert!(metrics.contains("logboom_refused_pushes_total{tenant=\"a\",reason=\"malformed\"} 1\n"), "{metrics}");
+}
+
+#[tokio::test]
+async fn a_label_name_that_is_not_valid_costs_only_its_own_stream_also_in_a_retry() {
+    let (_cluster, node) = serve(&plainly("limits: {maxLineSize: 5}")).await;
+    let entries = [("app=x", "one"), ("app=x k8s.io/name=1", "lost"), ("9=1", "lost"), ("app=y", "two")];
+    let request = push(&node, "a", &entries);
+    for _try in 0..2 {
+        let want = "refused 2 of 4 entries: label name \"k8s.io/name\" is not valid";
+        refused(request.try_clone().unwrap(), 400, want).await;
+    }
+    let both = push(&node, "a", &[("a-b=1", "lost"), ("app=x", "too long"), ("app=x", "three")]);
+    refused(both, 400, "no digit first; also refused 1 of 2 entries: 1 longer than 5").await;
+    assert_eq!(held(&node, "a").await, ["app=x: one", "app=y: two", "app=x: three"]);
+    assert_eq!(discarded(&node, "a").await, ["line_too_long=1", "malformed=3"]);
+}
+
+#[tokio::test]
+async fn the_limits_on_a_body_and_on_metadata_name_whom_to_ask() {
+    let limits = "limits: {maxBodySize: 1Ki, maxMetadataSize: 20, contact: Ask ops.}";
+    let (_cluster, node) = serve(&plainly(limits)).await;
+    let want = "limits.maxBodySize (1Ki); send smaller batches. Ask ops.";
+    refused(push(&node, "default", &[("app=x", &"x".repeat(2000))]), 413, want).await;
+    let entries = json!([[now(), "kept"], [now(), "lost", {"id": "x".repeat(21)}]]);
+    refused(loki_json(&node, json!({"app": "x"}), entries), 400, "20 of metadata (limits.maxMetadataSize)").await;
+    assert_eq!(held(&node, "default").await, ["app=x: kept"]);
+    assert_eq!(discarded(&node, "default").await, ["body_too_large=0", "metadata_too_large=1"]);
+}
+
+#[tokio::test]
+async fn a_tenant_names_its_own_ha_labels() {
+    let ha = "tenants: {a: {haDeduplication: true, haClusterLabel: site, haReplicaLabel: copy}}";
+    let (_cluster, node) = serve(&plainly(ha)).await;
+    for (tenant, copy, want) in [("a", 1, 204), ("a", 2, 202), ("b", 1, 204), ("b", 2, 204)] {
+        let labels = format!("app=x site=eu copy={copy}");
+        assert_eq!(status(push(&node, tenant, &[(&labels, "line")])).await, want, "{tenant}: {labels}");
+    }
+    assert_eq!(held(&node, "a").await, ["app=x site=eu: line"]);
+    assert_eq!(held(&node, "b").await, ["app=x copy=1 site=eu: line", "app=x copy=2 site=eu: line"]);
 }
 
 #[tokio::test]
