@@ -91,8 +91,7 @@ struct Process {
 
 impl Process {
     fn start(listener: TcpListener, settings: &Settings) -> Result<Self> {
-        logboom_server::check_tokens(&settings.auth)?;
-        let certificates = Certificates::load(settings.tls.clone())?;
+        let certificates = load_secrets(settings)?;
         raise_open_file_limit();
         let signals = Signals::catch()?;
         let host = Host::real();
@@ -108,6 +107,10 @@ impl Process {
         if let Some(config) = config {
             let (member, certificates) = (member.clone(), self.certificates.clone());
             self.host.spawn(config.follow(move |settings| {
+                // They are taken all the same, since the file may only be late, as a Secret is beside a ConfigMap.
+                if let Err(error) = load_secrets(&settings) {
+                    tracing::warn!(%error, "the settings name a file that cannot be used; what needs it fails meanwhile");
+                }
                 let tls = settings.tls.clone();
                 member.set_settings(settings).map(|()| certificates.set(tls))
             }));
@@ -123,6 +126,12 @@ impl Process {
         tracing::info!("stopped");
         Ok(())
     }
+}
+
+/// Fails unless the tokens and the certificates that `settings` name can be used.
+fn load_secrets(settings: &Settings) -> Result<Arc<Certificates>> {
+    logboom_server::check_tokens(&settings.auth)?;
+    Ok(Certificates::load(settings.tls.clone())?)
 }
 
 fn lock(folder: &Path) -> Result<Arc<dyn Disk>> {

@@ -97,6 +97,24 @@ async fn clients_need_tls_but_probes_do_not_and_a_new_certificate_is_served() {
 }
 
 #[tokio::test]
+async fn a_running_node_reports_a_certificate_that_is_late_and_serves_it_beside_plain_http() {
+    let (folder, authority, (cluster, node)) = (TempDir::new().unwrap(), Authority::new("first"), serve("").await);
+    let tls = format!("tls: {{clients: {{{}, required: false}}}}", key_pair(folder.path()));
+    cluster.set_settings(&settings(&tls)).unwrap();
+    let complaint = || async {
+        anyhow::ensure!(node.log().contains("tls.clients: cannot read"));
+        Ok(())
+    };
+    wait_for("a complaint", complaint).await.unwrap();
+
+    authority.issue("localhost", folder.path());
+    let labels = "GET /loki/api/v1/labels";
+    let secure = wait_for("TLS", || async { authority.ask(from_afar(&node).await, "localhost", labels).await });
+    assert!(secure.await.unwrap().contains(" 200 "));
+    assert!(exchange(from_afar(&node).await, labels).await.unwrap().contains(" 200 "));
+}
+
+#[tokio::test]
 async fn a_port_for_lines_needs_tls_as_the_http_port_does() {
     let (folder, authority) = (TempDir::new().unwrap(), Authority::new("first"));
     authority.issue("localhost", folder.path());
