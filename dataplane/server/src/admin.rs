@@ -1,9 +1,8 @@
 //! `/admin/v1/`. A command is answered once it has taken effect, with 204.
 
 use axum::extract::Request;
-use axum::response::IntoResponse;
 use axum::routing::{get, post};
-use http::{StatusCode, Uri, header};
+use http::{StatusCode, Uri};
 use logboom_member::Command;
 use logboom_model::settings::MAX_BODY_SIZE;
 use logboom_model::topology::State;
@@ -11,6 +10,7 @@ use logboom_model::{ByteSize, Error};
 
 use crate::access::Routes;
 use crate::failure::Reply;
+use crate::json;
 use crate::node::Shared;
 use crate::params::Params;
 use crate::upload::Upload;
@@ -31,9 +31,7 @@ pub fn routes() -> Routes {
 }
 
 async fn status(node: Shared) -> Reply {
-    let mut json = serde_json::to_vec(&node.member()?.status().await).expect("a status is plain data");
-    json.push(b'\n');
-    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+    Ok(json::answer(&node.member()?.status().await))
 }
 
 async fn order(node: Shared, uri: Uri, command: Command) -> Reply<StatusCode> {

@@ -35,8 +35,7 @@ use std::time::Duration;
 use axum::routing::{get, post};
 use logboom_cluster::tls::Certificates;
 use logboom_host::Host;
-use logboom_member::Front;
-use logboom_member::Member;
+use logboom_member::{Front, Member};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 
@@ -94,7 +93,7 @@ fn routes() -> Routes {
         .merge(access::routes())
         .merge(admin::routes())
         .merge(statistics::routes())
-        .merge(loki::reads())
+        .merge(loki::routes())
         .merge(otlp::routes())
         .merge(ui::routes())
         .write("/loki/api/v1/push", post(push::loki))

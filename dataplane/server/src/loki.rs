@@ -27,7 +27,7 @@ const DEFAULT_SINCE: Duration = Duration::from_secs(3600);
 /// An answer with no more entries, points or streams than this is encoded in place.
 const INLINE_ITEMS: usize = 1000;
 
-pub fn reads() -> Routes {
+pub fn routes() -> Routes {
     Routes::new()
         .read("/loki/api/v1/query", get(query::instant).post(query::instant))
         .read("/loki/api/v1/query_range", get(query::range).post(query::range))

@@ -37,10 +37,12 @@ GET  /ui/                           the web UI
 POST /api/v1/push?label=job=demo    store plain lines
 GET  /api/v1/query?query=LOGQL      stored lines, as NDJSON
 GET  /api/v1/stream?query=LOGQL     new lines, as NDJSON or server-sent events
+GET  /api/v1/statistics             what the tenant uses, and its limits
+GET  /api/v1/whoami                 what the token allows
      /loki/api/v1/                  push, query, query_range, labels, series, tail and the rest of Loki's API
 POST /v1/logs, /otlp/v1/logs        OpenTelemetry's logs
 GET  /store/query, /store/stream    OK Log's routes
-     /admin/v1/                     status, flush, read-only, drain, activate, shutdown, import
+     /admin/v1/                     status, tenants, tls, flush, read-only, drain, activate, shutdown, import
 GET  /ready, /healthz, /metrics
 "
     )

@@ -2,9 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use axum::response::IntoResponse;
 use axum::routing::get;
-use http::header;
 use logboom_logql::{Grid, Query, Selector};
 use logboom_member::{Member, Scope};
 use logboom_model::statistics::{Statistics, TOP_STREAMS, TenantStatistics, TopStream};
@@ -12,6 +10,7 @@ use logboom_model::{Labels, Result, TimeRange, Timestamp};
 
 use crate::access::{Permit, Routes};
 use crate::failure::Reply;
+use crate::json;
 use crate::node::Shared;
 
 pub fn routes() -> Routes {
@@ -20,19 +19,14 @@ pub fn routes() -> Routes {
 
 async fn of_one(node: Shared, Permit { tenant, namespaces, .. }: Permit) -> Reply {
     let member = node.member()?;
-    match namespaces.is_all() {
-        true => answer(&member.statistics(Some(&tenant)).await),
-        false => answer(&of_namespaces(member, Scope { tenant, namespaces, partial: false }).await?),
-    }
+    Ok(json::answer(&match namespaces.is_all() {
+        true => member.statistics(Some(&tenant)).await,
+        false => of_namespaces(member, Scope { tenant, namespaces, partial: false }).await?,
+    }))
 }
 
 async fn of_all(node: Shared) -> Reply {
-    answer(&node.member()?.statistics(None).await)
-}
-
-fn answer(statistics: &Statistics) -> Reply {
-    let json = serde_json::to_string(statistics).expect("statistics are plain data") + "\n";
-    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+    Ok(json::answer(&node.member()?.statistics(None).await))
 }
 
 /// Members count by tenant. So a reader of some namespaces gets what its own queries can tell, by the lines' timestamps.

@@ -33,9 +33,8 @@ pub async fn build() -> Response {
 
 /// `/loki/api/v1/drilldown-limits`. A limit that Logboom does not have is left out.
 pub async fn limits(read: Read) -> Response {
-    let settings = read.member.settings();
-    let own = settings.tenants.get(&read.scope.tenant.to_string()).cloned().unwrap_or_default();
-    let (allowed, retention) = (settings.limits.with(&own), settings.retention.with(&own));
+    let (settings, policy) = (read.member.settings(), read.member.policy(&read.scope.tenant));
+    let (allowed, retention) = (&policy.limits, &policy.retention.settings);
     let limits = json!({
         "volume_enabled": true,
         "volume_max_series": allowed.max_series,
@@ -46,7 +45,7 @@ pub async fn limits(read: Read) -> Response {
         "metric_aggregation_enabled": false,
         "pattern_persistence_enabled": false,
         "query_timeout": allowed.query_timeout,
-    "max_query_length": allowed.max_query_range,
+        "max_query_length": allowed.max_query_range,
         "retention_period": retention.period.unwrap_or(Period::secs(0)),
     });
     let body = json!({"limits": limits, "pattern_ingester_enabled": true, "version": LOKI_VERSION});

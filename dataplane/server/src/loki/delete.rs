@@ -1,8 +1,7 @@
 //! `/loki/api/v1/delete`: make, list and cancel requests to delete lines.
 
-use axum::response::IntoResponse;
 use axum::routing::get;
-use http::{StatusCode, header};
+use http::StatusCode;
 use logboom_model::{Error, Timestamp};
 use serde_json::{Value, json};
 
@@ -38,7 +37,7 @@ async fn list(read: Read) -> Reply {
             "created_at": seconds(request.created),
         })
     }));
-    Ok(([(header::CONTENT_TYPE, "application/json")], format!("{requests}\n")).into_response())
+    Ok(crate::json::answer(&requests))
 }
 
 async fn cancel(read: Read) -> Reply<StatusCode> {
