@@ -1,10 +1,10 @@
-//! The examples in the README and under `docs/`.
+//! The examples and the links in the README and under `docs/`.
 //!
 //! Commands of `logboom` and `curl` run against a node, whatever address they name. Those that need a port, a cluster
 //! or Kubernetes of their own have only their flags checked. YAML is parsed as the kind of file that it is.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use logboom_harness::{Member, wait_for};
@@ -33,12 +33,16 @@ dmesg() { cat app.log; }
 jq() { cat; }
 "#;
 
+fn pages() -> Vec<PathBuf> {
+    let folders = ["", "docs", "docs/reference", "charts/logboom"].map(|folder| Path::new(ROOT).join(folder));
+    let files = folders.iter().flat_map(|folder| fs::read_dir(folder).unwrap()).map(|entry| entry.unwrap().path());
+    files.filter(|file| file.extension().is_some_and(|kind| kind == "md")).collect()
+}
+
 /// The name of each page, with each of its fenced blocks in `language`.
 fn blocks(language: &str) -> Vec<(String, String)> {
-    let folders = ["", "docs", "docs/reference", "charts/logboom"].map(|folder| Path::new(ROOT).join(folder));
-    let pages = folders.iter().flat_map(|folder| fs::read_dir(folder).unwrap()).map(|entry| entry.unwrap().path());
     let (fence, mut blocks) = (Regex::new(&format!("(?ms)^ *```{language}\n(.*?)^ *```")).unwrap(), Vec::new());
-    for page in pages.filter(|page| page.extension().is_some_and(|kind| kind == "md")) {
+    for page in pages() {
         let (name, text) = (page.strip_prefix(ROOT).unwrap().display(), fs::read_to_string(&page).unwrap());
         blocks.extend(fence.captures_iter(&text).map(|block| (name.to_string(), block[1].to_owned())));
     }
@@ -162,4 +166,25 @@ fn the_yaml_parses() {
         }
     }
     assert!(parsed >= 15, "only {parsed} examples were found");
+}
+
+#[test]
+fn the_links_lead_somewhere() {
+    let [fence, link, heading] =
+        ["(?ms)^ *```.*?^ *```", r"\]\(([\w./-]*)(?:#([\w-]+))?\)", "(?m)^#+ (.*)"].map(|it| Regex::new(it).unwrap());
+    let prose = |page: &Path| fence.replace_all(&fs::read_to_string(page).unwrap(), "").into_owned();
+    let anchor = |title: &str| {
+        title.to_lowercase().replace(|c: char| !c.is_alphanumeric() && !" -_".contains(c), "").replace(' ', "-")
+    };
+    let mut followed = 0;
+    for page in pages() {
+        for found in link.captures_iter(&prose(&page)) {
+            let target = if found[1].is_empty() { page.clone() } else { page.with_file_name(&found[1]) };
+            let has = |wanted: &str| heading.captures_iter(&prose(&target)).any(|title| anchor(&title[1]) == wanted);
+            let leads = target.exists() && found.get(2).is_none_or(|wanted| has(wanted.as_str()));
+            assert!(leads, "{}: {}", page.display(), &found[0]);
+            followed += 1;
+        }
+    }
+    assert!(followed >= 100, "only {followed} links were found");
 }

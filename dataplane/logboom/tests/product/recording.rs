@@ -8,14 +8,14 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, ensure};
 use axum::body::Bytes;
 use axum::http::{HeaderMap, StatusCode, Uri};
-use logboom_harness::{Cluster, Member, Shape, wait_for};
+use logboom_harness::{Cluster, Member, Shape, success, wait_for};
 use logboom_host::Host;
 use logboom_model::topology::Role;
 use prost::Message;
 use tokio::net::TcpListener;
 
 use crate::gateway::{Gateway, mutual_tls};
-use crate::http::{push_lines, text};
+use crate::http::{plain, push_lines, text};
 use crate::program::{BINARY, fails, logboom, serve, settings};
 
 #[derive(Message)]
@@ -164,6 +164,20 @@ async fn each_rule_has_one_member_and_no_moment_is_missed_while_members_come_and
 }
 
 #[tokio::test]
+async fn a_rule_reads_only_its_tenant() {
+    let ((cluster, node), receiver) = (serve("").await, Receiver::start().await);
+    push_lines(&node, "a", &["of the default"]).await;
+    success(plain(&node, "a", "one\ntwo").header("x-scope-orgid", "blue")).await.unwrap();
+    let rule = r#"{record: lines, tenant: blue, interval: 1s, expr: 'sum(count_over_time({job="a"}[1h]))'}"#;
+    configure(
+        &cluster,
+        &format!("{{delay: 0s, remoteWrite: [{{url: 'http://{}'}}], rules: [{rule}]}}", receiver.address),
+    );
+    receiver.until(&["lines"], this_second() + 1).await;
+    assert_eq!(receiver.heard.lock().unwrap().series.last().unwrap().sample.value, 2.0);
+}
+
+#[tokio::test]
 async fn samples_wait_in_order_for_a_failing_receiver_and_only_refused_ones_are_dropped() {
     let ((cluster, node), failing, other) = (serve("").await, Receiver::start().await, Receiver::start().await);
     let metrics = |timeout| {
@@ -234,15 +248,21 @@ async fn credentials_headers_tls_a_proxy_and_a_timeout_apply() {
 }
 
 #[tokio::test]
-async fn a_rule_that_cannot_work_is_refused_at_the_start_or_counted() {
+async fn a_rule_or_a_receiver_that_cannot_work_is_refused_at_the_start_or_counted() {
     let ((cluster, node), receiver) = (serve("").await, Receiver::start().await);
     let metrics = |rule: &str| {
         let url = format!("http://{}", receiver.address);
         format!("{{delay: 0s, remoteWrite: [{{url: '{url}'}}], rules: [{{record: r, interval: 1s, {rule}}}]}}")
     };
     let (file, data) = (cluster.folder().join("wrong.yaml"), cluster.folder().join("unused"));
-    for (expr, want) in [("sum(", "metrics.rules[0].expr: parse error at line 1"), ("{a=\"b\"}", "it gives lines")] {
-        fs::write(&file, format!("metrics: {}", metrics(&format!("expr: '{expr}'")))).unwrap();
+    let twice = |credentials: &str| format!("{{remoteWrite: [{{url: 'http://{}', {credentials}}}]}}", receiver.address);
+    for (wrong, want) in [
+        (metrics("expr: 'sum('"), "metrics.rules[0].expr: parse error at line 1"),
+        (metrics(r#"expr: '{a="b"}'"#), "it gives lines"),
+        (twice("bearerToken: a, bearerTokenFile: b"), "not both"),
+        (twice("basicAuth: {username: a, password: b, passwordFile: c}"), "not both"),
+    ] {
+        fs::write(&file, format!("metrics: {wrong}")).unwrap();
         let mut start = logboom(&["serve", "--listen", "127.0.0.1:0"]);
         start.arg("--config").arg(&file).arg("--data-dir").arg(&data);
         fails(start, want).await;

@@ -109,3 +109,29 @@ async fn a_tenant_keeps_to_its_shard_and_a_change_of_its_size_hides_nothing() {
     }
     assert_eq!(holders(&cluster, Role::Ingester).await.len(), 3);
 }
+
+#[tokio::test]
+async fn a_shard_moves_to_span_the_zones() {
+    let yaml = "store: {repairInterval: 200ms}, limits: {storeShardSize: 2}";
+    let cluster = start(Shape { ingesters: 2, stores: 3, copies: 2 }, yaml).await;
+    let node = cluster.member("ingester-0");
+    assert_eq!(status(push(&node, "a", &[("app=x", "line")])).await, 204);
+    node.admin("flush").await.unwrap();
+    let two_stores_other_than = async |others: &BTreeSet<String>| {
+        let settled = wait_for("two stores to hold the line", || async {
+            let stores = holders(&cluster, Role::Store).await;
+            ensure!(stores.len() == 2 && stores != *others, "it is on {stores:?}");
+            Ok(stores)
+        });
+        settled.await.unwrap()
+    };
+    let first = two_stores_other_than(&BTreeSet::new()).await;
+
+    let zone = |name: &String| if first.contains(name) { "east" } else { "west" };
+    cluster
+        .edit_topology(|topology| topology.members.iter_mut().for_each(|it| it.zone = zone(&it.name).into()))
+        .unwrap();
+    let second = two_stores_other_than(&first).await;
+    assert_eq!(BTreeSet::from_iter(second.iter().map(zone)), BTreeSet::from(["east", "west"]));
+    assert_eq!(held(&node, "a").await, ["app=x: line"]);
+}
