@@ -90,6 +90,8 @@ async fn lines(client: &Client, read: &Read, search: &Search) -> Result<(usize, 
 }
 
 pub async fn tail(flags: Tail) -> Result<()> {
+    let is_metric = matches!(logboom_logql::parse(&flags.query), Ok(logboom_logql::Query::Metric(_)));
+    ensure!(!is_metric, Error::invalid("tail prints lines; give a metric query to `logboom query`"));
     let route = flags.target.open().await?;
     let (client, limit) = (route.client(0)?, Some(flags.limit).filter(|limit| *limit > 0));
     let rows = client.tail(&flags.query, flags.since, flags.window, limit).await;

@@ -79,7 +79,7 @@ async fn mistakes_fail_with_their_cause() {
         (&["query", "{job="][..], "parse error at line 1"),
         (&["query", "--since", "soon", JOB], "not a duration"),
         (&["query", "--step", "1m", JOB], "--step is for metric queries"),
-        (&["tail", "vector(1)"], "metric query"),
+        (&["tail", "vector(1)"], "give a metric query to `logboom query`"),
         (&["labels", "../series"], "label name"),
         (&["push", "--label", "job", "-"], "job=demo"),
         (&["push", "--label", "a-b=c", "-"], "label name \"a-b\""),
