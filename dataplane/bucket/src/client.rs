@@ -1,6 +1,6 @@
-//! A real bucket. Every request has a deadline, and ends at once when the member stops.
+//! A real bucket. Every request has a deadline, and ends at once when the member stops, but for giving up an upload.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,13 +14,16 @@ use object_store::path::Path;
 use object_store::{MultipartUpload, ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
 
-use crate::{Bucket, Connector, service};
+use crate::{Bucket, Connector, service, staging};
 
 /// A larger object is written in parts of this size, which bounds the memory of an upload.
 pub(crate) const PART_BYTES: u64 = 8 << 20;
 
 /// A write gets this many times `objectStorage.timeout`.
 const WRITE_PATIENCE: u32 = 6;
+
+/// How long a member that stops waits to give up an upload, whose parts would otherwise stay.
+const ABORT_WAIT: Duration = Duration::from_secs(2);
 
 /// Connects to real buckets. Call it within the runtime that is to carry their requests.
 pub fn connector(host: Host) -> Connector {
@@ -72,6 +75,20 @@ impl Client {
         }
         self.request(WRITE_PATIENCE, upload.complete()).map(drop)
     }
+
+    /// If this fails too, the bucket's own rule for unfinished uploads removes the parts.
+    fn give_up(&self, upload: &mut dyn MultipartUpload) {
+        let stopped = async {
+            self.host.halted().await;
+            tokio::time::sleep(ABORT_WAIT).await;
+        };
+        self.runtime.block_on(async {
+            tokio::select! {
+                _ = tokio::time::timeout(self.timeout, upload.abort()) => {}
+                () = stopped => {}
+            }
+        });
+    }
 }
 
 impl Bucket for Client {
@@ -102,8 +119,7 @@ impl Bucket for Client {
             return self.request(WRITE_PATIENCE, self.objects.put(&path, first.into())).map(drop);
         }
         let mut upload = self.request(1, self.objects.put_multipart(&path))?;
-        // If giving it up fails too, the bucket's own rule for unfinished uploads removes the parts.
-        self.write_parts(&mut *upload, first, content).inspect_err(|_| drop(self.request(1, upload.abort())))
+        self.write_parts(&mut *upload, first, content).inspect_err(|_| self.give_up(&mut *upload))
     }
 
     fn remove(&self, name: &str) -> Result<()> {
@@ -111,6 +127,12 @@ impl Bucket for Client {
             Err(error) if error.code == Code::NotFound => Ok(()),
             outcome => outcome,
         }
+    }
+
+    fn remove_unfinished(&self, folder: &str, is_ours: fn(&str) -> bool) -> Result<()> {
+        let (Some(root), folder) = (self.folder.clone(), folder.to_owned()) else { return Ok(()) };
+        let removing = self.runtime.spawn_blocking(move || staging::remove_abandoned(&root, &folder, is_ours));
+        Ok(self.request(WRITE_PATIENCE, async { Ok(removing.await.map_err(io::Error::other).flatten()) })??)
     }
 }
 
@@ -141,25 +163,61 @@ pub(crate) fn describe(error: object_store::Error) -> Error {
 
 #[cfg(test)]
 mod tests {
+    use std::io::{BufRead, BufReader, Write};
+    use std::net::TcpListener;
+
     use logboom_model::settings::ObjectStorage;
-    use tokio::net::TcpListener;
+    use tempfile::TempDir;
 
     use super::*;
 
-    #[tokio::test(flavor = "multi_thread")]
-    async fn a_service_that_never_answers_costs_one_timeout_and_does_not_hold_up_a_stop() {
-        let (silent, keys) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), tempfile::tempdir().unwrap());
+    /// The settings of an S3 service on `listener`, and the folder of its credentials.
+    fn service_on(listener: &TcpListener) -> (ObjectStorage, TempDir) {
+        let keys = tempfile::tempdir().unwrap();
         for name in ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"] {
             std::fs::write(keys.path().join(name), "static").unwrap();
         }
+        let settings = ObjectStorage {
+            url: Some("s3://logs".into()),
+            endpoint: Some(format!("http://{}", listener.local_addr().unwrap())),
+            credentials_dir: Some(keys.path().display().to_string()),
+            ..ObjectStorage::default()
+        };
+        (settings, keys)
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_member_that_stops_gives_up_its_upload() {
+        const BEGUN: &str = "<InitiateMultipartUploadResult><UploadId>7</UploadId></InitiateMultipartUploadResult>";
+        let (listener, host) = (TcpListener::bind("127.0.0.1:0").unwrap(), Host::real());
+        let (settings, _keys) = service_on(&listener);
+        let (bucket, (heard, requests)) = (connector(host.clone())(&settings).unwrap(), std::sync::mpsc::channel());
+        std::thread::spawn(move || {
+            for mut socket in listener.incoming().flatten() {
+                let mut head = BufReader::new(&socket).lines().map_while(Result::ok).take_while(|it| !it.is_empty());
+                let request = head.next().unwrap_or_default();
+                head.for_each(drop);
+                heard.send(request.clone()).unwrap();
+                if request.starts_with("PUT") {
+                    host.halt();
+                    continue;
+                }
+                let head = format!("HTTP/1.1 200 OK\r\nconnection: close\r\ncontent-length: {}", BEGUN.len());
+                socket.write_all(format!("{head}\r\n\r\n{BEGUN}").as_bytes()).unwrap();
+            }
+        });
+        let writing = tokio::task::spawn_blocking(move || bucket.write("a", &mut io::repeat(0).take(PART_BYTES)));
+        assert!(writing.await.unwrap().unwrap_err().message.contains("shutting down"));
+        let requests: Vec<_> = requests.try_iter().collect();
+        assert!(requests.iter().any(|it| it.starts_with("DELETE /logs/a?uploadId=7")), "{requests:?}");
+    }
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_service_that_never_answers_costs_one_timeout_and_does_not_hold_up_a_stop() {
+        let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (settings, _keys) = service_on(&silent);
         for (timeout, want) in [(Period::millis(50), "no answer within 50ms"), (Period::secs(3600), "shutting down")] {
-            let settings = ObjectStorage {
-                url: Some("s3://logs".into()),
-                endpoint: Some(format!("http://{}", silent.local_addr().unwrap())),
-                credentials_dir: Some(keys.path().display().to_string()),
-                timeout,
-                ..ObjectStorage::default()
-            };
+            let settings = ObjectStorage { timeout, ..settings.clone() };
             let host = Host::real();
             let bucket = connector(host.clone())(&settings).unwrap();
             let reading = tokio::task::spawn_blocking(move || bucket.size("a"));

@@ -6,6 +6,7 @@
 mod client;
 mod memory;
 mod service;
+mod staging;
 
 use std::io::Read;
 use std::ops::Range;
@@ -33,6 +34,9 @@ pub trait Bucket: Send + Sync {
     fn write(&self, name: &str, content: &mut dyn Read) -> Result<()>;
     /// Removes an object, if it is there.
     fn remove(&self, name: &str) -> Result<()>;
+    /// Removes what writes that were killed long ago left under `folder`, of the objects that `is_ours` picks. Only a
+    /// folder shows those: a service needs a lifecycle rule.
+    fn remove_unfinished(&self, folder: &str, is_ours: fn(&str) -> bool) -> Result<()>;
 }
 
 /// Opens the bucket that some settings name. It may read files, and makes no request.

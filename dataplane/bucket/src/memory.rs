@@ -108,4 +108,8 @@ impl Bucket for MemoryBucket {
     fn remove(&self, name: &str) -> Result<()> {
         self.call(|state| Ok(state.objects.remove(name))).map(drop)
     }
+
+    fn remove_unfinished(&self, _: &str, _: fn(&str) -> bool) -> Result<()> {
+        Ok(())
+    }
 }
