@@ -155,7 +155,8 @@ impl Store {
     async fn save_stub(&self, stub: Arc<Stub>) -> Result<()> {
         let (disk, name, bytes) = (self.cluster.disk().clone(), stub.file_name(), stub.encode());
         self.host().io(move || disk.replace(&name, &bytes)).await?;
-        self.catalog.lock().insert_stub(stub);
+        self.catalog.lock().insert_stub(stub.clone());
+        self.unopened.replaced(&stub.file_name());
         Ok(())
     }
 
@@ -163,6 +164,7 @@ impl Store {
         let mut catalog = self.catalog.lock();
         let known = catalog.shelf(&segment.summary().partition).into_iter().flat_map(|shelf| &shelf.segments);
         known.filter(|known| known.summary().id == segment.summary().id).for_each(|known| self.note_if_mended(known));
+        self.unopened.replaced(&file_name(segment.summary().id));
         catalog.insert(segment);
     }
 

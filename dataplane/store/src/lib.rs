@@ -15,6 +15,7 @@ mod consume;
 pub mod deletion;
 mod envelope;
 mod erase;
+mod folder;
 mod install;
 mod pace;
 mod plan;

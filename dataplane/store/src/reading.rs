@@ -6,7 +6,7 @@ use std::time::Duration;
 use logboom_cluster::proto::Stock;
 use logboom_host::Host;
 use logboom_model::codec::Wire;
-use logboom_model::{Code, Coverage, Day, Error, Result, ScanStats, TenantId, TimeRange, Timestamp};
+use logboom_model::{BatchId, Code, Coverage, Day, Error, Result, ScanStats, TenantId, TimeRange, Timestamp, WriterId};
 use logboom_segment::Partition;
 use logboom_segment::scan::Piece;
 
@@ -18,6 +18,9 @@ use crate::erase::Subject;
 
 /// How long a query waits for a new store to read the bucket, which is enough for an empty one.
 const RESTORE_WAIT: Duration = Duration::from_secs(2);
+
+/// Stands for the batches of a file or an object that does not tell which it has. No member has a copy of this one.
+const UNKNOWN_BATCH: BatchId = BatchId { writer: WriterId(0), sequence: 0 };
 
 /// What a scan must settle with its store.
 pub struct Reading {
@@ -46,9 +49,31 @@ impl Reading {
 impl Store {
     /// What this store has of a tenant on the days of `range`. Batches that arrived before `arrived_since` may be left out.
     pub fn stock(&self, tenant: &TenantId, range: TimeRange, arrived_since: Timestamp) -> Vec<Stock> {
+        // First, since it is forgotten only once the catalog has what it held. A stream's census needs none of it.
+        let unreadable = self.unreadable(tenant, range).filter(|_| arrived_since == Timestamp::MIN).map(|name| Stock {
+            coverage: Coverage::from_iter([UNKNOWN_BATCH]).to_wire().into(),
+            damaged: Some(name),
+            ..Stock::default()
+        });
         let catalog = self.catalog.lock();
         let shelves = catalog.within(tenant, range);
-        shelves.flat_map(|(partition, shelf)| stock_of(partition, shelf, range, arrived_since)).collect()
+        let known = shelves.flat_map(|(partition, shelf)| stock_of(partition, shelf, range, arrived_since));
+        known.chain(unreadable).collect()
+    }
+
+    /// A file or an object that could bear on a tenant's `range`, and of which nothing can be read.
+    fn unreadable(&self, tenant: &TenantId, range: TimeRange) -> Option<String> {
+        let range = range.intersection(TimeRange::new(self.cluster.horizon_of(tenant), Timestamp::MAX));
+        let file = self.unopened.first().map(|name| (self.unopened.found, name));
+        let mut all = file.into_iter().chain(self.archive.unread(tenant, range));
+        all.find(|(found, _)| !range.is_empty() && self.reaches_back(range, *found)).map(|(_, name)| name)
+    }
+
+    /// Whether `range` could have lines that arrived before `moment`.
+    fn reaches_back(&self, range: TimeRange, moment: Timestamp) -> bool {
+        let policies = self.cluster.policies();
+        let own = policies.named().map(|tenant| policies.of(tenant).limits.max_future.0);
+        range.start < moment + own.fold(self.cluster.settings().limits.max_future.0, Duration::max)
     }
 
     /// Why the bucket cannot be read now, if it cannot.
@@ -58,8 +83,7 @@ impl Store {
 
     /// Whether this store knows what an earlier cluster left in the bucket of `range`. `None` if that is no question.
     pub async fn is_restored(&self, range: TimeRange) -> Option<bool> {
-        let max_future = self.cluster.settings().limits.max_future.0;
-        let is_restored = || self.archive.restoring_since().is_none_or(|since| range.start >= since + max_future);
+        let is_restored = || self.archive.blind_since().is_none_or(|since| !self.reaches_back(range, since));
         if self.has_bucket() && !is_restored() {
             let is_settled = || is_restored() || self.bucket_absence().is_some();
             let _ = tokio::time::timeout(RESTORE_WAIT, self.cluster.changed().until(is_settled)).await;
@@ -83,8 +107,11 @@ impl Store {
         for stock in assigned {
             let partition = Partition { tenant: tenant.clone(), day: Day(stock.day), shard: stock.shard as u8 };
             let moved = || Error::new(Code::NotFound, format!("some segments of {partition} have just moved"));
-            let shelf = catalog.shelf(&partition).ok_or_else(moved)?;
             let (mut left, salvage) = (Coverage::from_wire(&stock.coverage)?, stock.damaged.is_some());
+            if left == Coverage::from_iter([UNKNOWN_BATCH]) {
+                continue;
+            }
+            let shelf = catalog.shelf(&partition).ok_or_else(moved)?;
             let mut take = |of: &Coverage| {
                 let only = left.intersection(of);
                 left = left.minus(&only);

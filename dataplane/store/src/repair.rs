@@ -80,7 +80,7 @@ impl Repair {
         let answered =
             |name: &str| surveys.iter().any(|survey| survey.member.name == name && survey.holdings.is_some());
         let mut all_safe = cluster.fellows().iter().all(|peer| answered(&peer.name));
-        raised = raised.filter(|_| all_safe);
+        raised = raised.filter(|_| all_safe && store.unopened.count() == 0);
         let mut pass = Pass { duties: Duties::default(), is_busy: barrier, outcome: Ok(()) };
         let (mut progress, mut fetches, mut stubs) = (Progress::default(), Vec::new(), Vec::new());
         let (unwelcome_before, mut headroom) = (store.unwelcome_before(), store.headroom());

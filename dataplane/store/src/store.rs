@@ -6,17 +6,18 @@ use std::time::Duration;
 use logboom_bucket::Connector;
 use logboom_cluster::proto::{self, Pulse};
 use logboom_cluster::{Cluster, Vitals};
-use logboom_host::{Disk, Host, Watched};
+use logboom_host::{Host, Watched};
+use logboom_model::Result;
 use logboom_model::status::Phase;
-use logboom_model::{Code, Error, Result};
-use logboom_segment::{IndexCache, Partition, Segment};
+use logboom_segment::{IndexCache, Partition};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::registry::Registry;
 
-use crate::archive::{Archive, STUB_EXTENSION, Stub};
-use crate::catalog::{Catalog, EXTENSION, Shelf, file_name};
-use crate::deletion::{LEDGER_FILE, Ledger, load_ledger};
+use crate::archive::Archive;
+use crate::catalog::{Catalog, Shelf};
+use crate::deletion::Ledger;
+use crate::folder::{Folder, Unopened};
 use crate::repair::{Progress, Repair};
 
 /// The pause between rounds of upkeep while something is waited for.
@@ -37,6 +38,7 @@ pub(crate) struct Metrics {
 pub struct Store {
     pub(crate) cluster: Arc<Cluster>,
     pub(crate) catalog: Mutex<Catalog>,
+    pub(crate) unopened: Unopened,
     /// Held while the folder and the catalog differ.
     pub(crate) changing: tokio::sync::Mutex<()>,
     /// Held from the first copy of a hand-over to its last.
@@ -71,16 +73,7 @@ impl Store {
             erased_segments: counter("erased_segments", "Segments that were rewritten to erase lines"),
             damage: counter("damage", "Damaged segments that were replaced or set aside"),
         };
-        let (host, disk) = (cluster.host().clone(), cluster.disk().clone());
-        let Folder { catalog, ledger, unreadable } = host.io(move || Folder::load(&*disk)).await?;
-        for (name, error) in unreadable {
-            tracing::error!(file = name, %error, "setting a damaged file aside; other copies stand in for it");
-            metrics.damage.inc();
-            // What the file covered is unknown, so the store counts as missing until it has compared everything.
-            cluster.lost_data().await?;
-            let disk = cluster.disk().clone();
-            host.io(move || disk.rename(&name, &format!("{name}.damaged"))).await?;
-        }
+        let Folder { catalog, ledger, unopened } = Folder::open(&cluster, &metrics.damage).await?;
         tracing::info!(segments = catalog.segments().count(), "opened the segments");
         let store = Arc::new(Self {
             archive: Archive::open(&cluster, buckets, registry).await?,
@@ -88,6 +81,7 @@ impl Store {
             saving_ledger: tokio::sync::Mutex::default(),
             cluster,
             catalog: Mutex::new(catalog),
+            unopened,
             changing: tokio::sync::Mutex::default(),
             publishing: tokio::sync::Mutex::default(),
             progress: Mutex::default(),
@@ -170,52 +164,12 @@ impl Vitals for Store {
             pulse.held_bytes = catalog.held_bytes();
             pulse.damaged_files = catalog.segments().filter(|segment| segment.is_damaged()).count() as u64;
         }
+        pulse.damaged_files += self.unopened.count() as u64;
         (pulse.lacking_bytes, pulse.under_replicated) = (progress.lacking_bytes, progress.under_replicated);
         (pulse.ledger_size, pulse.ledger_digest) = (ledger.all().len() as u64, ledger.digest());
         pulse.bucket = self.has_bucket().then(|| self.archive.report());
         let is_empty = pulse.state() == proto::State::Draining && pulse.held_bytes == 0;
         let is_settled = || self.cluster.phase() == Phase::Whole && self.changing.try_lock().is_ok();
         pulse.drained = is_empty && is_settled() && self.is_ledger_kept_elsewhere();
-    }
-}
-
-/// What a store finds in its folder.
-#[derive(Default)]
-struct Folder {
-    catalog: Catalog,
-    ledger: Ledger,
-    /// The files that do not open.
-    unreadable: Vec<(String, Error)>,
-}
-
-impl Folder {
-    /// A file from a later release is an error.
-    fn load(disk: &dyn Disk) -> Result<Self> {
-        let mut folder = Self::default();
-        for name in disk.list()? {
-            match folder.load_file(disk, &name) {
-                Ok(()) => {}
-                Err(error) if error.code == Code::Damaged => folder.unreadable.push((name, error)),
-                Err(error) => return Err(error.context(name)),
-            }
-        }
-        Ok(folder)
-    }
-
-    fn load_file(&mut self, disk: &dyn Disk, name: &str) -> Result<()> {
-        let check =
-            |own: String| if own == name { Ok(()) } else { Err(Error::new(Code::Damaged, "its name is not its id")) };
-        if name.ends_with(EXTENSION) {
-            let segment = Segment::open(disk.open(name)?)?;
-            check(file_name(segment.summary().id))?;
-            self.catalog.insert(Arc::new(segment));
-        } else if name.ends_with(STUB_EXTENSION) {
-            let stub = Stub::decode(&disk.read(name)?.unwrap_or_default())?;
-            check(stub.file_name())?;
-            self.catalog.insert_stub(Arc::new(stub));
-        } else if name == LEDGER_FILE {
-            self.ledger = load_ledger(disk)?;
-        }
-        Ok(())
     }
 }

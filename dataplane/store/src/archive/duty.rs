@@ -11,6 +11,7 @@ use logboom_model::{Result, Settings};
 use logboom_segment::Partition;
 use tokio::time::Instant;
 
+use super::names;
 use super::retention::Record;
 use crate::Store;
 use crate::erase::Orders;
@@ -72,7 +73,7 @@ impl Store {
         let (mut retrier, mut memory) = (self.cluster.retrier("look after the bucket"), Memory::default());
         loop {
             let is_able = || {
-                let is_placed = self.archive.state.lock().duties.is_some() || self.archive.restoring_since().is_some();
+                let is_placed = self.archive.is_restoring() || self.archive.state.lock().duties.is_some();
                 let serves = self.cluster.phase() != Phase::Starting && self.cluster.state() != State::Draining;
                 self.has_bucket() && is_placed && serves
             };
@@ -97,7 +98,7 @@ impl Store {
 
     /// No step depends on the one before it, so one object that cannot be dealt with stops no other work.
     async fn archive_round(self: &Arc<Self>, memory: &mut Memory) -> Result<()> {
-        if self.archive.restoring_since().is_some() && self.others_have_restored() {
+        if self.archive.is_restoring() && self.others_have_restored() {
             return self.end_restoring().await;
         }
         self.archive.remote.absence().map_or(Ok(()), Err)?;
@@ -170,31 +171,29 @@ impl Store {
     }
 
     async fn compare_with_bucket(&self, memory: &mut Memory, settings: &Settings) -> Result<()> {
-        let (digest, is_restoring) = (self.ledger.get().digest(), self.archive.restoring_since().is_some());
-        let lists_all = is_restoring || !self.has_listed(memory, settings);
+        let digest = self.ledger.get().digest();
+        let lists_all = self.archive.blind_since().is_some() || !self.has_listed(memory, settings);
         let mut outcome = Ok(());
         if lists_all || memory.shipped_digest != Some(digest) {
             outcome = self.exchange_deletions_with_bucket().await;
             memory.shipped_digest = outcome.is_ok().then_some(digest);
-            // No line is taken from the bucket without the requests to delete.
-            if is_restoring {
-                outcome.clone()?;
-            }
         }
-        if !lists_all {
+        if lists_all {
+            let listings = self.list_partitions(None).await?;
+            self.archive.with_restore(|restore| restore.listed(listings.objects()));
+            // A partition that fails stays among the unswept, so there is no need to list all the others again.
+            outcome = outcome.and(self.sweep(listings).await);
+            memory.listed = Some((Instant::now(), self.terms(settings)));
+            self.archive.state.lock().is_swept = true;
+        } else {
             let unswept: Vec<_> = self.archive.state.lock().unswept.keys().cloned().collect();
-            for partition in &unswept {
+            for partition in unswept.iter().filter(|partition| !self.archive.bars(partition)) {
                 outcome = outcome.and(self.sweep(self.list_partitions(Some(partition)).await?).await);
             }
-            return outcome;
         }
-        // A partition that fails stays among the unswept, so there is no need to list all the others again.
-        outcome = outcome.and(self.sweep(self.list_partitions(None).await?).await);
-        memory.listed = Some((Instant::now(), self.terms(settings)));
-        self.archive.state.lock().is_swept = true;
-        if is_restoring && outcome.is_ok() {
-            tracing::info!(url = settings.object_storage.url, "read the bucket");
-            self.end_restoring().await?;
+        outcome = outcome.and(self.advance_restore(lists_all).await);
+        for folder in [names::SEGMENTS, names::DELETIONS].into_iter().filter(|_| lists_all && self.archive_writes()) {
+            outcome = outcome.and(self.archive.remote.remove_unfinished(folder, names::is_ours).await);
         }
         outcome
     }

@@ -3,6 +3,7 @@
 //!
 //! All work on the bucket is a task of its own. However slow the bucket is, it holds up nothing else.
 
+mod deletions;
 mod duty;
 mod evict;
 mod file;
@@ -33,6 +34,8 @@ use crate::Store;
 pub(crate) use file::{Appetite, Visit};
 pub(crate) use object::Opened;
 use remote::Remote;
+use restore::Restore;
+pub(crate) use restore::restore_again;
 pub(crate) use stub::{EXTENSION as STUB_EXTENSION, Stub};
 use sweep::Leftovers;
 
@@ -51,7 +54,7 @@ pub(crate) struct Archive {
 
 #[derive(Default)]
 struct State {
-    restoring_since: Option<Timestamp>,
+    restore: Option<Restore>,
     /// The bucket whose record of retention this store agrees with.
     retained_url: Option<String>,
     /// As of the last pass of repair.
@@ -90,7 +93,7 @@ impl Archive {
             unshipped_bytes: gauge("unshipped_bytes", "Bytes of the store's segments that the bucket does not have"),
             remote: Arc::new(Remote::new(cluster.clone(), connector, registry)),
             lanes: cluster.host().with_lanes(LANES),
-            state: Mutex::new(State { restoring_since: restore::begin(cluster).await?, ..State::default() }),
+            state: Mutex::new(State { restore: Restore::begin(cluster).await?, ..State::default() }),
             wake: Notify::new(),
         })
     }
@@ -99,9 +102,31 @@ impl Archive {
         Visit::new(self.remote.clone(), appetite)
     }
 
-    /// When this store first started, if it has yet to read the bucket.
-    pub fn restoring_since(&self) -> Option<Timestamp> {
-        self.state.lock().restoring_since
+    /// Does nothing unless this store is restoring.
+    fn with_restore<T>(&self, act: impl FnOnce(&mut Restore) -> T) -> Option<T> {
+        self.state.lock().restore.as_mut().map(act)
+    }
+
+    fn is_restoring(&self) -> bool {
+        self.state.lock().restore.is_some()
+    }
+
+    /// When this store began to restore, if it has yet to find out what the bucket holds.
+    pub fn blind_since(&self) -> Option<Timestamp> {
+        self.with_restore(|restore| restore.blind_since())?
+    }
+
+    /// When this store began to restore, and an object that it cannot read and that bears on a tenant's `range`.
+    pub fn unread(&self, tenant: &TenantId, range: TimeRange) -> Option<(Timestamp, String)> {
+        self.with_restore(|restore| restore.unread(tenant, range))?
+    }
+
+    fn bars(&self, partition: &Partition) -> bool {
+        self.with_restore(|restore| restore.bars(&partition.tenant)) == Some(true)
+    }
+
+    fn lacks(&self, partition: &Partition) -> bool {
+        self.with_restore(|restore| restore.lacks(partition)) == Some(true)
     }
 
     /// Has the next round compare a partition with the bucket.
@@ -116,9 +141,8 @@ impl Archive {
     }
 
     fn concerns(&self, partition: &Partition) -> bool {
-        let state = self.state.lock();
-        state.restoring_since.is_some()
-            || state.duties.as_ref().is_none_or(|duties| !duties.foreign.contains(partition))
+        let is_foreign = self.state.lock().duties.as_ref().is_some_and(|duties| duties.foreign.contains(partition));
+        !is_foreign || self.blind_since().is_some() || self.lacks(partition)
     }
 
     fn leads(&self, partition: &Partition) -> bool {
@@ -135,7 +159,7 @@ impl Archive {
     pub fn report(&self) -> proto::Bucket {
         proto::Bucket {
             error: self.problem(),
-            restoring: self.restoring_since().is_some(),
+            restoring: self.is_restoring(),
             shipped_bytes: self.shipped_bytes.get() as u64,
             unshipped_bytes: self.unshipped_bytes.get() as u64,
         }
@@ -151,9 +175,10 @@ impl Store {
         self.has_bucket() && !self.cluster.settings().object_storage.read_only
     }
 
-    /// Whether this store verifies an object that has no stub: it leads the partition, or nobody holds any of it.
+    /// Whether this store verifies an object that has no stub: it leads the partition, has yet to restore it, or holds
+    /// none of it.
     fn finishes_uploads_of(&self, partition: &Partition) -> bool {
-        self.archive.leads(partition) || self.catalog.lock().shelf(partition).is_none()
+        self.archive.leads(partition) || self.archive.lacks(partition) || self.catalog.lock().shelf(partition).is_none()
     }
 
     /// Starts a round of work on the bucket, as soon as the last one has ended.

@@ -9,7 +9,7 @@
 //!
 //! An object of any other name is not ours, and is left alone.
 
-use logboom_model::Timestamp;
+use logboom_model::{TenantId, Timestamp};
 use logboom_segment::Partition;
 
 use crate::deletion::{Deletion, Steps};
@@ -56,9 +56,15 @@ pub(super) fn deletion(request: &Deletion) -> String {
     format!("{DELETIONS}/{}/{}-{}", request.tenant, request.id, request.steps.0)
 }
 
-pub(super) fn parse_deletion(name: &str) -> Option<(ErasureId, Steps)> {
-    let (id, steps) = name.rsplit_once('/')?.1.split_once('-')?;
-    Some((id.parse().ok()?, Steps(steps.parse().ok()?)))
+pub(super) fn parse_deletion(name: &str) -> Option<(TenantId, ErasureId, Steps)> {
+    let [DELETIONS, tenant, base] = *name.split('/').collect::<Vec<_>>() else { return None };
+    let (id, steps) = base.split_once('-')?;
+    Some((tenant.parse().ok()?, id.parse().ok()?, Steps(steps.parse().ok()?)))
+}
+
+/// Whether it names a half of a segment, or a request.
+pub(super) fn is_ours(name: &str) -> bool {
+    parse_object(name).is_some() || parse_deletion(name).is_some()
 }
 
 #[cfg(test)]
@@ -75,5 +81,6 @@ mod tests {
         {
             assert_eq!(parse_object(&name.replace(from, to)), None, "{to}");
         }
+        assert!(is_ours(name) && is_ours("deletions/team.a/00000000000000ff-6") && !is_ours("deletions/2025-06"));
     }
 }

@@ -106,6 +106,19 @@ impl Remote {
         self.off_thread(move |remote| remote.change("remove", |bucket| bucket.remove(&name))).await
     }
 
+    /// It is no request to a service, and is not counted as one.
+    pub(super) async fn remove_unfinished(
+        self: &Arc<Self>,
+        folder: &'static str,
+        is_ours: fn(&str) -> bool,
+    ) -> Result<()> {
+        self.absence().map_or(Ok(()), Err)?;
+        let remove = move |remote: &Self| {
+            remote.connect(&remote.cluster.settings().object_storage)?.remove_unfinished(folder, is_ours)
+        };
+        self.off_thread(remove).await.map_err(|error| error.context("removing unfinished uploads"))
+    }
+
     async fn off_thread<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let remote = self.clone();
         self.cluster.host().io(move || work(&remote)).await

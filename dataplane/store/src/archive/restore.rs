@@ -1,39 +1,120 @@
-//! What makes the bucket a backup: a cluster that starts empty reads it before it calls an answer whole, and requests
-//! to delete are kept in it beside the lines.
+//! What makes the bucket a backup: a cluster that starts empty reads it before it calls an answer whole.
 //!
 //! A store that starts with an empty folder is *restoring* until it has taken every stub of the bucket, whoever's
 //! they are; repair then gives away the others' share. Once a majority of stores has done that, each stub has its
 //! copies, and a store that joins later need not do it again.
+//!
+//! An object that cannot be read keeps the store restoring, so that a restart does not forget it. Its name tells which
+//! queries could need it, and all others are answered.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use logboom_cluster::Cluster;
 use logboom_cluster::proto::Phase as Reported;
 use logboom_model::codec::DecodeError;
 use logboom_model::status::Phase;
-use logboom_model::{Code, Result, Timestamp};
+use logboom_model::{Code, Error, Result, TenantId, TimeRange, Timestamp};
+use logboom_segment::Partition;
 
-use super::names;
+use super::names::{self, Half};
 use crate::Store;
-use crate::deletion::{Deletion, Steps};
 use crate::envelope::Envelope;
+use crate::plan::ObjectId;
 
-/// Is there while the store is restoring, and holds when the store first started.
+/// Is there while the store is restoring, and holds when that began.
 const FILE: &str = "restoring";
 
 const MARKER: Envelope = Envelope { magic: b"LBRESTOR", version: 1, what: "the file `restoring`" };
-const REQUEST: Envelope = Envelope { magic: b"LBDELREQ", version: 1, what: "a request to delete" };
 
-/// When this store first started, if it is restoring.
-pub(super) async fn begin(cluster: &Cluster) -> Result<Option<Timestamp>> {
-    let is_new = cluster.phase() == Phase::Starting && cluster.settings().object_storage.url.is_some();
-    let (disk, now) = (cluster.disk().clone(), cluster.host().now());
-    let load = move || match disk.read(FILE)?.map(|bytes| MARKER.open(&bytes)) {
-        Some(Err(DecodeError::Malformed(_))) => Ok(Some(now)),
-        None if is_new => Ok(disk.replace(FILE, &MARKER.seal(&now)).map(|()| Some(now))?),
-        known => Ok(known.transpose()?),
-    };
-    cluster.host().io(load).await
+/// How far a store has come in reading the bucket.
+#[derive(Debug, Default)]
+pub(super) struct Restore {
+    since: Timestamp,
+    /// It lacks nothing but `requests` and `objects`.
+    has_the_rest: bool,
+    /// Some object is of a later release, or is not what its name says. So no name tells what is lacking.
+    is_baffled: bool,
+    /// For each tenant that has one, the name of a request that cannot be read. `None` until they have been listed.
+    requests: Option<BTreeMap<TenantId, String>>,
+    /// Those whose stubs it has yet to take.
+    objects: BTreeMap<Partition, BTreeSet<ObjectId>>,
+}
+
+impl Restore {
+    /// The restore that this store is in, if any.
+    pub async fn begin(cluster: &Cluster) -> Result<Option<Self>> {
+        let is_new = cluster.phase() == Phase::Starting && cluster.settings().object_storage.url.is_some();
+        let (disk, now) = (cluster.disk().clone(), cluster.host().now());
+        let load = move || -> Result<Option<Timestamp>> {
+            match disk.read(FILE)?.map(|bytes| MARKER.open(&bytes)) {
+                Some(Err(DecodeError::Malformed(_))) => Ok(Some(now)),
+                None if is_new => Ok(disk.replace(FILE, &MARKER.seal(&now)).map(|()| Some(now))?),
+                known => Ok(known.transpose()?),
+            }
+        };
+        Ok(cluster.host().io(load).await?.map(|since| Self { since, ..Self::default() }))
+    }
+
+    /// When it began, if it cannot yet tell what it lacks.
+    pub fn blind_since(&self) -> Option<Timestamp> {
+        (!self.has_the_rest).then_some(self.since)
+    }
+
+    /// Notes that the ledger has all of the bucket's requests but the `unread`.
+    pub fn took_requests(&mut self, unread: Vec<(TenantId, String, Error)>) {
+        self.is_baffled = unread.iter().any(|(.., error)| error.code == Code::Invalid);
+        self.requests = Some(unread.into_iter().map(|(tenant, name, _)| (tenant, name)).collect());
+    }
+
+    /// Notes all that the bucket lists, unless it already knows what it lacks.
+    pub fn listed(&mut self, objects: impl Iterator<Item = (Partition, BTreeSet<ObjectId>)>) {
+        if !self.has_the_rest {
+            self.objects = objects.filter(|(_, objects)| !objects.is_empty()).collect();
+        }
+    }
+
+    /// Notes that the store has all the stubs that it needs of a partition, but those of the `unread`.
+    pub fn took_stubs(&mut self, partition: &Partition, unread: &BTreeMap<ObjectId, Error>) {
+        self.is_baffled |= unread.values().any(|error| error.code == Code::Invalid);
+        let mut left = self.objects.remove(partition).unwrap_or_default();
+        left.retain(|object| unread.contains_key(object));
+        if !left.is_empty() {
+            self.objects.insert(partition.clone(), left);
+        }
+    }
+
+    /// No line of a tenant is taken from the bucket without its requests to delete.
+    pub fn bars(&self, tenant: &TenantId) -> bool {
+        self.requests.as_ref().is_none_or(|unread| unread.contains_key(tenant))
+    }
+
+    /// Whether it is known to lack something of a partition.
+    pub fn lacks(&self, partition: &Partition) -> bool {
+        self.has_the_rest && self.objects.contains_key(partition)
+    }
+
+    /// When it began, and an object that it cannot read and that bears on a tenant's `range`.
+    pub fn unread(&self, tenant: &TenantId, range: TimeRange) -> Option<(Timestamp, String)> {
+        let requests = self.requests.as_ref().filter(|_| self.has_the_rest)?;
+        let segment = || {
+            let bears = |partition: &Partition| partition.tenant == *tenant && partition.day.range().overlaps(range);
+            let (partition, objects) = self.objects.iter().find(|(partition, _)| bears(partition))?;
+            Some(format!("{}, or its stub,", names::object(partition, *objects.first()?, Half::Segment)))
+        };
+        requests.get(tenant).cloned().or_else(segment).map(|name| (self.since, format!("object {name}")))
+    }
+
+    /// Returns whether it is over.
+    fn conclude_round(&mut self, has_tried_all: bool) -> bool {
+        self.has_the_rest |= has_tried_all && !self.is_baffled && self.requests.is_some();
+        self.has_the_rest && self.objects.is_empty() && self.requests.as_ref().is_some_and(BTreeMap::is_empty)
+    }
+}
+
+/// Makes a store that has yet to open read the bucket as a new one does.
+pub(crate) async fn restore_again(cluster: &Cluster) -> Result<()> {
+    let (disk, marker) = (cluster.disk().clone(), MARKER.seal(&cluster.host().now()));
+    Ok(cluster.host().io(move || disk.replace(FILE, &marker)).await?)
 }
 
 impl Store {
@@ -45,6 +126,20 @@ impl Store {
         restored.count() >= self.cluster.factor().majority()
     }
 
+    /// Follows a sweep. A bucket that went away during it has said nothing about any one object.
+    pub(super) async fn advance_restore(&self, swept_all: bool) -> Result<()> {
+        let has_tried_all = swept_all && self.archive.remote.absence().is_none();
+        match self.archive.with_restore(|restore| restore.conclude_round(has_tried_all)) {
+            Some(true) => {
+                tracing::info!(url = self.cluster.settings().object_storage.url, "read the bucket");
+                return self.end_restoring().await;
+            }
+            Some(false) => self.cluster.changed().raise(),
+            None => {}
+        }
+        Ok(())
+    }
+
     pub(super) async fn end_restoring(&self) -> Result<()> {
         let disk = self.cluster.disk().clone();
         let remove = move || match disk.remove(FILE) {
@@ -52,37 +147,8 @@ impl Store {
             _ => disk.sync_folder(),
         };
         self.host().io(remove).await?;
-        self.archive.state.lock().restoring_since = None;
+        self.archive.state.lock().restore = None;
         self.cluster.announce();
         Ok(())
-    }
-
-    /// Makes the bucket and the ledger agree. Each stage of a request is an object, so none overwrites a later one.
-    pub(super) async fn exchange_deletions_with_bucket(&self) -> Result<()> {
-        let (remote, ledger) = (&self.archive.remote, self.ledger.get());
-        let known: BTreeMap<_, _> = ledger.all().map(|request| (request.id, request.steps)).collect();
-        let (mut shipped, mut news, mut outcome) = (BTreeMap::<_, Steps>::new(), Vec::new(), Ok(()));
-        for (name, size) in remote.list(names::DELETIONS.into()).await? {
-            let Some((id, steps)) = names::parse_deletion(&name) else { continue };
-            shipped.entry(id).or_default().add(steps);
-            if known.get(&id).is_some_and(|known| known.has(steps)) {
-                continue;
-            }
-            match remote.fetch(name.clone(), size).await.and_then(|bytes| Ok(REQUEST.open::<Deletion>(&bytes)?)) {
-                Ok(request) if request.is_spent(self.removable_before(&request.tenant)) && self.applies_retention() => {
-                    outcome = outcome.and(remote.remove(name).await);
-                }
-                Ok(request) => news.push(request),
-                Err(error) if error.code == Code::NotFound => {}
-                Err(error) => outcome = Err(error.context(name)),
-            }
-        }
-        self.note_deletions(news).await?;
-        for request in ledger.all().filter(|request| self.archive_writes() && !self.is_spent(request)) {
-            if shipped.get(&request.id).is_none_or(|shipped| !shipped.has(request.steps)) {
-                remote.write_small(names::deletion(request), REQUEST.seal(request)).await?;
-            }
-        }
-        outcome
     }
 }

@@ -27,23 +27,24 @@ impl Store {
         orders: &Orders,
         rewrites: bool,
     ) -> Result<()> {
-        let stubs = self.catalog.lock().stubs_of(partition);
+        let (stubs, mut outcome) = (self.catalog.lock().stubs_of(partition), Ok(()));
         for stub in stubs.into_iter().filter(|stub| !stub.is_lost()) {
-            let is_tainted = stub.is_tainted.load(Ordering::Relaxed);
-            if is_tainted && !rewrites {
-                continue;
-            }
-            let Some((erasures, cleared)) = orders.plan((&*stub).into())? else { continue };
-            if !is_tainted && !self.object_has_any(&stub, erasures.clone()).await? {
-                self.update_stub(stub.with_cleared(cleared)?).await?;
-                continue;
-            }
-            stub.is_tainted.store(true, Ordering::Relaxed);
-            if rewrites {
-                self.replace_objects(&[stub], erasures, cleared).await?;
-            }
+            outcome = outcome.and(self.erase_object(stub, orders, rewrites).await);
         }
-        Ok(())
+        outcome
+    }
+
+    async fn erase_object(self: &Arc<Self>, stub: Arc<Stub>, orders: &Orders, rewrites: bool) -> Result<()> {
+        let is_tainted = stub.is_tainted.load(Ordering::Relaxed);
+        if is_tainted && !rewrites {
+            return Ok(());
+        }
+        let Some((erasures, cleared)) = orders.plan((&*stub).into())? else { return Ok(()) };
+        if !is_tainted && !self.object_has_any(&stub, erasures.clone()).await? {
+            return self.update_stub(stub.with_cleared(cleared)?).await;
+        }
+        stub.is_tainted.store(true, Ordering::Relaxed);
+        if rewrites { self.replace_objects(&[stub], erasures, cleared).await } else { Ok(()) }
     }
 
     pub(super) async fn join_objects(self: &Arc<Self>, partition: &Partition) -> Result<()> {

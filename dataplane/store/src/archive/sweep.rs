@@ -45,6 +45,12 @@ pub(super) struct Listings {
     before: BTreeMap<Partition, Leftovers>,
 }
 
+impl Listings {
+    pub fn objects(&self) -> impl Iterator<Item = (Partition, BTreeSet<ObjectId>)> {
+        self.listings.iter().map(|(partition, listing)| (partition.clone(), listing.keys().copied().collect()))
+    }
+}
+
 impl Store {
     /// Lists `only` one partition, or all.
     pub(super) async fn list_partitions(&self, only: Option<&Partition>) -> Result<Listings> {
@@ -77,6 +83,7 @@ impl Store {
     async fn sweep_and_note(&self, partition: &Partition, listing: &Listing, before: Option<&Leftovers>) -> Result<()> {
         let mut left = before.cloned().unwrap_or_default();
         let finished = match self.archive.concerns(partition) {
+            true if self.archive.bars(partition) => Ok(false),
             true => self.sweep_partition(partition, listing, &mut left.superseded).await,
             false => Ok(true),
         };
@@ -97,6 +104,7 @@ impl Store {
     ) -> Result<bool> {
         let (writes, removable_before) = (self.archive_writes(), self.removable_before(&partition.tenant));
         if partition.day.range().end <= removable_before {
+            self.archive.with_restore(|restore| restore.took_stubs(partition, &BTreeMap::new()));
             for object in listing.keys().filter(|_| writes) {
                 self.remove_object(partition, *object).await?;
             }
@@ -107,15 +115,18 @@ impl Store {
         let held: BTreeSet<_> = stubs.iter().map(|stub| stub.shipment.object).collect();
         let listed = |stub: &Stub| listing.get(&stub.shipment.object).copied().unwrap_or_default();
         let is_there = |stub: &Stub| listed(stub).segment == Some(stub.summary().size);
+        let (mut finished, mut outcome, mut unread) = (true, Ok(()), BTreeMap::new());
         for stub in &stubs {
-            self.recheck(stub, is_there(stub)).await?;
+            outcome = outcome.and(self.recheck(stub, is_there(stub)).await);
         }
-        let (mut finished, mut outcome) = (true, Ok(()));
         for (object, listed) in listing.iter().filter(|(object, _)| !held.contains(object)) {
             match self.learn(partition, *object, *listed).await {
                 Ok(Some(stub)) => stubs.push(Arc::new(stub)),
                 Ok(None) => finished &= !writes,
-                Err(error) => outcome = Err(error),
+                Err(error) => {
+                    outcome = Err(error.clone());
+                    unread.insert(*object, error);
+                }
             }
         }
 
@@ -126,6 +137,7 @@ impl Store {
         let is_new =
             |stub: &&Arc<Stub>| !held.contains(&stub.shipment.object) && plan::expiry(stub.summary()) > horizon;
         self.add_stubs(partition, needed.iter().filter(is_new).cloned().collect()).await?;
+        self.archive.with_restore(|restore| restore.took_stubs(partition, &unread));
         if !writes {
             return outcome.map(|()| finished);
         }
