@@ -8,6 +8,7 @@ mod metrics;
 pub mod offline;
 mod relay;
 mod ring;
+mod set_aside;
 
 pub use admin::Command;
 pub use duty::Duty;

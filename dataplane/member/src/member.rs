@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::relay::{self, FrontSlot};
-use crate::{admin, metrics};
+use crate::{admin, metrics, set_aside};
 
 /// How long stopping waits for the log's last sync.
 const LAST_SYNC_WAIT: Duration = Duration::from_secs(5);
@@ -74,6 +74,7 @@ impl Node {
         let front = FrontSlot::default();
         let routes = relay::add_services(routes, cluster.name(), &front);
         let served = Link::serving(&cluster.topology().cluster, cluster.name(), routes);
+        cluster.spawn_duty(set_aside::clear_out(cluster.clone()));
         cluster.join(vitals, served.clone());
         Ok(Self { cluster, ingester, tenancy, served, front })
     }

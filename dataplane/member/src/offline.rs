@@ -8,6 +8,8 @@ use logboom_model::codec::Wire;
 use logboom_model::{Code, Entries, Error, Labels, Metadata, Position, Result, TenantId};
 use logboom_segment::Segment;
 
+use crate::set_aside;
+
 /// One stored line.
 #[derive(Debug)]
 pub struct Record<'a> {
@@ -34,14 +36,14 @@ pub struct Inspection {
 
 /// Whether a file of this name in a data folder holds lines or keys, as opposed to a member's small state.
 pub fn is_data_file(name: &str) -> bool {
-    [".seg", ".log", ".keys"].iter().any(|kind| name.trim_end_matches(".damaged").ends_with(kind))
+    [".seg", ".log", ".keys"].iter().any(|kind| name.trim_end_matches(set_aside::ENDING).ends_with(kind))
 }
 
 /// Verifies every byte of a segment or a log file, and gives `each` every line that can be read.
 pub fn inspect(disk: &dyn Disk, name: &str, each: impl FnMut(Record<'_>) -> Result<()>) -> Result<Inspection> {
     let file = disk.open(name)?;
     let head = read_range(&*file, 0..file.size()?.min(logboom_segment::MAGIC.len() as u64))?;
-    if head == logboom_segment::MAGIC || name.trim_end_matches(".damaged").ends_with(".seg") {
+    if head == logboom_segment::MAGIC || name.trim_end_matches(set_aside::ENDING).ends_with(".seg") {
         match Segment::open(file) {
             Ok(segment) => inspect_segment(&segment, each),
             Err(error) => {
