@@ -154,7 +154,9 @@ fn the_followers_of_a_writer_that_is_gone_hand_its_batches_over_but_not_before()
     scenario(THREE, "ingester: {takeoverAfter: 30s}", async |stage| {
         stage.write("i0", "orphan").await?;
         // A follower that has not heard the decision proposes the batch again, and is then its origin.
-        sleep(1).await;
+        for follower in ["i1", "i2"] {
+            stage.until_logged(follower, 1).await?;
+        }
         stage.crash("i0", Crash::Wipe);
         sleep(25).await;
         assert!(stage.copies()?.is_empty());

@@ -222,6 +222,67 @@ fn a_new_cluster_serves_what_was_shipped_goes_on_writing_and_never_answers_befor
 }
 
 #[test]
+fn an_object_that_a_restore_cannot_read_fails_only_the_queries_of_its_day_also_after_a_restart() {
+    for (shape, is_given_up) in [(ALONE, true), (Shape { stores: 4, ..THREE }, false)] {
+        scenario(shape, BUCKET, async |stage| {
+            let lines = stage.fill_days(3).await?;
+            stage.until_shipped(3, 0).await?;
+            let halves = [".seg", ".stub"].map(|half| stage.objects(half).remove(0));
+            match is_given_up {
+                true => halves.iter().for_each(|half| _ = stage.bucket.objects().insert(half.clone(), "rot".into())),
+                false => stage.bucket.lock(&halves[1]),
+            }
+            stage.start_anew().await?;
+            for _ in 0..2 {
+                let later_days =
+                    async || Ok(stage.lines_since("i0", (stage.now() - DAY * 3).day().range().end).await?);
+                assert_eq!(stage.until("it answers", later_days).await?, lines[1..]);
+                stage.until_bucket_error("s0", Some(halves[0].trim_end_matches(".seg"))).await?;
+                let error = stage.lines("i0").await.unwrap_err();
+                assert!(error.code == Code::Unavailable && error.message.contains(&halves[0]), "{error}");
+                let partial = stage.answer("i0", true).await?;
+                assert!(partial.value == lines[1..] && partial.missing[0].contains(&halves[0]), "{partial:?}");
+                for store in stage.names(Some(Role::Store)) {
+                    stage.restart(&store).await?;
+                }
+                assert!(stage.lines("i0").await.is_err());
+            }
+
+            stage.bucket.mend();
+            stage.bucket.objects().retain(|name, _| !is_given_up || !halves.contains(name));
+            let left = &lines[usize::from(is_given_up)..];
+            assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?, left);
+            stage.until_true("the restore is over", async || Ok(stage.files("s0", "restoring").is_empty())).await?;
+            stage.until_replicated(left.len()).await
+        });
+    }
+}
+
+#[test]
+fn a_lone_store_replaces_what_does_not_open_from_the_bucket_and_gives_no_short_answer_meanwhile() {
+    scenario(ALONE, BUCKET, async |stage| {
+        stage.write("i0", "recent").await?;
+        stage.flush().await?;
+        stage.until_shipped(1, 1).await?;
+        stage.until_true("it has the stub", async || Ok(stage.files("s0", ".stub").len() == 1)).await?;
+        stage.disk("s0").flip_bit(&stage.files("s0", ".seg")[0], 0);
+        stage.restart("s0").await?;
+        stage.until_whole().await?;
+        assert_eq!((stage.lines("i0").await?, stage.files("s0", ".seg")), (vec!["recent".into()], Vec::new()));
+
+        let stub = stage.files("s0", ".stub").remove(0);
+        stage.bucket.go_away();
+        stage.disk("s0").flip_bit(&stub, 0);
+        stage.restart("s0").await?;
+        stage.until_whole().await?;
+        assert!(stage.lines("i0").await.unwrap_err().message.contains(&stub));
+        stage.bucket.mend();
+        assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?, ["recent"]);
+        Ok(())
+    });
+}
+
+#[test]
 fn stubs_move_with_a_drain_while_the_bucket_is_away() {
     scenario(ALONE, BUCKET, async |stage| {
         let lines = stage.fill_days(4).await?;

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use logboom_host::Disk;
 use logboom_logql::LogQuery;
 use logboom_member::{Event, Scope, Start};
 use logboom_model::topology::{Role, State};
-use logboom_model::{Code, Error, Period, TenantId, TimeRange};
-use logboom_sim::Crash;
+use logboom_model::{Code, Direction, Error, Period, TenantId, TimeRange};
+use logboom_sim::{Crash, Shape, export, push};
 use logboom_store::deletion::Deletion;
 
 use crate::bucket::BUCKET;
-use crate::stage::{ALL, ALONE, DAY, Stage, THREE, scenario, sleep};
+use crate::stage::{ALL, ALONE, DAY, Stage, THREE, entry, scenario, sleep};
 
 const SECRETS: &str = r#"{app="a"} |= "secret""#;
 const SOON: &str = "deletion: {cancelPeriod: 20s}";
@@ -31,7 +32,7 @@ impl Stage {
     }
 
     async fn until_processed(&self) -> Result<()> {
-        self.until_true("it is processed", async || Ok(self.deletions("i1").await?.iter().all(Deletion::is_processed)))
+        self.until_true("it is processed", async || Ok(self.deletions("i0").await?.iter().all(Deletion::is_processed)))
             .await
     }
 
@@ -41,6 +42,11 @@ impl Stage {
             self.write_at("i0", self.now() - DAY * days, line).await?;
         }
         Ok(self.flush().await?)
+    }
+
+    async fn until_request_is_shipped(&self) -> Result<String> {
+        let find = || self.bucket.objects().keys().find(|name| name.starts_with("deletions/")).cloned();
+        self.until("the bucket has the request", async || find().context("it has none")).await
     }
 
     fn holders_of_secrets(&self) -> Result<Vec<String>> {
@@ -125,7 +131,7 @@ fn a_cancellation_brings_every_line_back_also_past_a_store_that_missed_it_and_co
     scenario(THREE, SOON, async |stage| {
         stage.write_secrets().await?;
         let request = stage.delete("i0", TimeRange::ALL).await?;
-        sleep(1).await;
+        stage.until_true("s0 has it", async || Ok(!stage.files("s0", "deletions").is_empty())).await?;
         stage.isolate("s0");
         stage.cancel("i1", &request).await?;
         sleep(35).await;
@@ -276,4 +282,101 @@ fn a_request_is_not_processed_while_the_bucket_is_away_and_a_restored_cluster_fi
         assert_eq!(stage.shipped_lines()?, [b"public"]);
         Ok(())
     });
+}
+
+#[test]
+fn a_store_whose_requests_are_damaged_takes_another_stores_even_with_one_copy_of_the_lines() {
+    scenario(Shape { stores: 2, ..ALONE }, "", async |stage| {
+        stage.write_secrets().await?;
+        stage.delete("i0", TimeRange::ALL).await?;
+        for store in ["s0", "s1"] {
+            stage.disk(store).flip_bit("deletions", 100);
+            stage.restart(store).await?;
+            stage.until_whole_to(store).await?;
+            assert_eq!(stage.lines(store).await?, ["public"]);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_lone_store_does_not_start_with_damaged_requests_and_says_how_to_go_on() {
+    scenario(ALONE, "", async |stage| {
+        stage.write_secrets().await?;
+        stage.delete("i0", TimeRange::ALL).await?;
+        stage.disk("s0").flip_bit("deletions", 100);
+        for _ in 0..2 {
+            let error = format!("{:#}", stage.restart("s0").await.unwrap_err());
+            assert!(error.contains("`deletions` is damaged") && error.contains("remove it and repeat"), "{error}");
+        }
+        stage.disk("s0").remove("deletions")?;
+        stage.restart("s0").await?;
+        stage.until_whole().await?;
+        stage.delete("i0", TimeRange::ALL).await?;
+        assert_eq!(stage.lines("i0").await?, ["public"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_lone_store_reads_damaged_requests_from_the_bucket_before_it_answers() {
+    scenario(ALONE, BUCKET, async |stage| {
+        stage.write("i0", "secret").await?;
+        stage.write("i0", "public").await?;
+        stage.delete("i0", TimeRange::ALL).await?;
+        stage.until_request_is_shipped().await?;
+        stage.bucket.go_away();
+        stage.disk("s0").flip_bit("deletions", 100);
+        stage.restart("s0").await?;
+        stage.until_whole().await?;
+        assert!(stage.lines("i0").await.unwrap_err().message.contains("has yet to read what its bucket holds"));
+        stage.bucket.mend();
+        assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?, ["public"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_request_that_a_restore_cannot_read_keeps_back_the_lines_of_its_tenant_alone() {
+    scenario(THREE, BUCKET, async |stage| {
+        let other = Scope::whole("other".parse()?);
+        push(stage, "i0", &other.tenant, "key", &[entry(stage.now() - DAY, "theirs")]).await?;
+        stage.write_secrets().await?;
+        stage.until_shipped(3, 0).await?;
+        stage.delete("i0", TimeRange::ALL).await?;
+        let request = stage.until_request_is_shipped().await?;
+        stage.bucket.lock(&request);
+        stage.start_anew().await?;
+
+        let theirs = async || Ok(export(stage, "i0", &other, ALL, Direction::Forward, usize::MAX).await?.value);
+        assert_eq!(stage.until("it answers", theirs).await?.len(), 1);
+        let error = stage.lines("i0").await.unwrap_err();
+        assert!(error.message.contains(&request), "{error}");
+        assert!(stage.answer("i0", true).await?.value.is_empty());
+        stage.bucket.mend();
+        assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?, ["public"]);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_object_that_cannot_be_read_keeps_no_other_from_being_erased() {
+    for locked in 0..2 {
+        scenario(ALONE, &format!("{BUCKET}\n{SOON}"), async |stage| {
+            let then = stage.now() - DAY * 2;
+            for count in 1..=2 {
+                for line in ["secret", "public"] {
+                    stage.write_at("i0", then, line).await?;
+                }
+                stage.flush().await?;
+                stage.until_shipped(count, 0).await?;
+            }
+            stage.bucket.lock(&stage.objects(".seg")[locked]);
+            stage.delete("i0", TimeRange::ALL).await?;
+            let is_erased = async || Ok(stage.shipped_lines()? == [b"public", b"public", b"secret"]);
+            stage.until_true("the other is erased", is_erased).await?;
+            stage.bucket.mend();
+            stage.until_processed().await
+        });
+    }
 }

@@ -145,7 +145,7 @@ fn importing_a_dead_ingesters_folder_brings_back_what_only_it_had_and_doubles_no
         let stores = ["s0", "s1", "s2"];
         stores.iter().for_each(|name| stage.crash(name, Crash::Kill));
         stage.write("i0", "line").await?;
-        sleep(1).await;
+        stage.until_logged("i0", 1).await?;
         stage.crash("i0", Crash::Kill);
         let folder = stage.disk("i0");
         let records: Vec<_> = offline::remains(&folder)?.records.collect::<Result<_, _>>()?;

@@ -2,6 +2,7 @@
 
 use anyhow::ensure;
 use logboom_host::Disk;
+use logboom_model::Period;
 use logboom_model::status::Phase;
 use logboom_model::topology::Role;
 use logboom_sim::{Crash, Shape};
@@ -11,6 +12,9 @@ use crate::stage::{ALONE, THREE, noise, scenario, sleep};
 
 /// A bit in the first block of a segment, or the first frame of a log.
 const EARLY_BIT: u64 = 14 * 8;
+
+/// The seconds for which a file that was set aside stays on a member that is whole again.
+const GRACE: u64 = 600;
 
 #[test]
 fn the_scrub_finds_a_flipped_bit_anywhere_and_the_file_is_replaced() {
@@ -59,11 +63,13 @@ fn a_file_that_does_not_open_is_set_aside_and_its_member_refills() {
         scenario(THREE, "", async |stage| {
             stage.write("i0", "first").await?;
             stage.write("i0", "second").await?;
+            // The others may have been the majority.
             if suffix == ".seg" {
                 stage.flush().await?;
+                stage.until_replicated(2).await?;
+            } else {
+                stage.until_logged(name, 2).await?;
             }
-            // The others may have been the majority. Damage to the last write of a log looks like a torn tail.
-            sleep(1).await;
             stage.crash(name, Crash::Kill);
             stage.disk(name).flip_bit(&stage.files(name, suffix)[0], bit);
             stage.isolate(name);
@@ -76,6 +82,63 @@ fn a_file_that_does_not_open_is_set_aside_and_its_member_refills() {
             stage.until_replicated(2).await
         });
     }
+}
+
+#[test]
+fn a_file_that_was_set_aside_stays_until_a_while_after_its_member_has_refilled() {
+    scenario(Shape { ingesters: 2, stores: 2, copies: 2 }, "", async |stage| {
+        stage.fill_days(1).await?;
+        stage.disk("s0").flip_bit(&stage.files("s0", ".seg")[0], 0);
+        ["i0", "i1", "s1"].iter().for_each(|name| stage.crash(name, Crash::Kill));
+        stage.restart("s0").await?;
+        sleep(GRACE + 150).await;
+        stage.boot("s1").await?;
+        stage.until_replicated(1).await?;
+        sleep(GRACE - 30).await;
+        assert_eq!(stage.files("s0", ".damaged").len(), 1);
+        stage.until_true("it is removed", async || Ok(stage.files("s0", ".damaged").is_empty())).await
+    });
+}
+
+#[test]
+fn a_damaged_log_with_no_other_copy_stays_until_retention_has_passed_it() {
+    scenario(ALONE, "limits: {maxFuture: 1m}", async |stage| {
+        for line in ["first", "second"] {
+            stage.write("i0", line).await?;
+        }
+        stage.disk("i0").flip_bit(&stage.files("i0", ".log")[0], EARLY_BIT);
+        stage.restart("i0").await?;
+        sleep(GRACE + 300).await;
+        let kept = stage.files("i0", ".log.damaged");
+        assert!(kept.len() == 1 && kept[0].starts_with("kept-"), "{kept:?}");
+        stage.restart("i0").await?;
+        stage.edit_settings(|settings| settings.retention.period = Some(Period::secs(GRACE)));
+        stage.until_true("it is removed", async || Ok(stage.files("i0", ".damaged").is_empty())).await
+    });
+}
+
+#[test]
+fn the_only_copy_of_a_segment_that_does_not_open_fails_queries_until_it_is_removed() {
+    scenario(ALONE, "limits: {maxFuture: 10s}", async |stage| {
+        stage.fill_days(2).await?;
+        let file = stage.files("s0", ".seg").remove(0);
+        stage.disk("s0").flip_bit(&file, 0);
+        stage.restart("s0").await?;
+        stage.until_whole().await?;
+        assert!(stage.lines("i0").await.unwrap_err().message.contains(&file));
+        let partial = stage.answer("i0", true).await?;
+        assert!(partial.value.len() == 1 && partial.missing[0].contains(&file), "{partial:?}");
+        assert_eq!(stage.report("s0").await?.damaged_files, 1);
+
+        sleep(20).await;
+        let since = stage.now();
+        stage.write("i0", "new").await?;
+        assert_eq!(stage.lines_since("i0", since).await?, ["new"]);
+        stage.disk("s0").remove(&file)?;
+        stage.restart("s0").await?;
+        assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?.len(), 2);
+        Ok(())
+    });
 }
 
 #[test]

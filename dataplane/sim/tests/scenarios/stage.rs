@@ -5,11 +5,11 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use logboom_logql::LogQuery;
-use logboom_member::{Answer, Command, Paging, Scope};
+use logboom_member::{Answer, Command, Paging, Scope, offline};
 use logboom_model::{Direction, Error, Settings, TenantId, TimeRange, Timestamp};
-use logboom_sim::{Entry, Shape, World, export, push, simulate};
+use logboom_sim::{Crash, Entry, Shape, World, export, push, simulate};
 
 pub const ALL: &str = r#"{app=~".+"}"#;
 pub const THREE: Shape = Shape { ingesters: 3, stores: 3, copies: 3 };
@@ -110,6 +110,22 @@ impl Stage {
     pub async fn flush(&self) -> Result<(), Error> {
         let via = self.names(None).into_iter().find(|name| self.member(name).is_some()).unwrap();
         self.admin(&via, None, Command::Flush).await
+    }
+
+    /// Waits until an ingester's first log file has so many batches, and the decision on each.
+    pub async fn until_logged(&self, name: &str, batches: usize) -> Result<()> {
+        let logged = async || {
+            let file = self.files(name, ".log").into_iter().next().context("it has no log")?;
+            let summary = offline::inspect(&self.disk(name), &file, |_| Ok(()))?.summary;
+            ensure!(summary.ends_with(&format!(": {batches} batches, {batches} lines, {batches} keys")), "{summary}");
+            Ok(())
+        };
+        self.until("it has logged them", logged).await
+    }
+
+    pub async fn restart(&self, name: &str) -> Result<()> {
+        self.crash(name, Crash::Kill);
+        self.boot(name).await
     }
 
     pub async fn until_drained(&self, name: &str) -> Result<()> {

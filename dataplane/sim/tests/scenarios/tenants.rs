@@ -98,8 +98,10 @@ fn a_retry_is_stored_once_across_a_change_of_shard_and_others_stand_in_for_a_sha
         stage.crash(shard[0], Crash::Kill);
         sleep(5).await;
         stage.write("s0", "line").await?;
-        sleep(1).await;
-        assert_eq!(ingesters.iter().filter(has_logged).filter(|name| !shard.contains(name)).count(), 1);
+        let stand_ins = || ingesters.iter().filter(has_logged).filter(|name| !shard.contains(name)).count();
+        stage.until_true("another has logged it", async || Ok(stand_ins() > 0)).await?;
+        assert_eq!(stage.lines("s1").await?.len(), 8);
+        assert_eq!(stand_ins(), 1);
 
         stage.edit_settings(|settings| settings.limits.ingester_shard_size = 0);
         for via in ingesters.iter().filter(|name| *name != shard[0]) {
