@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use logboom_host::Disk;
-use logboom_model::codec::{Put, Reader};
+use logboom_model::codec::{Put, Reader, seal, unseal};
 use logboom_model::topology::State as MemberState;
 use logboom_model::{BatchKey, Error, Result};
 use tokio::sync::oneshot;
@@ -31,8 +31,7 @@ const MAX_DOUBT_BYTES: usize = 256 << 20;
 /// The ceiling of the last life, or the name of its file if that is damaged.
 pub(crate) fn read_ceiling(disk: &dyn Disk) -> Result<Result<u64, String>> {
     let Some(bytes) = disk.read(CEILING_FILE)? else { return Ok(Ok(0)) };
-    let intact = bytes.split_last_chunk().filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum);
-    let Some((body, _)) = intact else { return Ok(Err(CEILING_FILE.into())) };
+    let Ok(body) = unseal(&bytes) else { return Ok(Err(CEILING_FILE.into())) };
     let mut input = Reader::new(body);
     input.version(CEILING_FILE, CEILING_VERSION)?;
     Ok(Ok(input.fixed64()?))
@@ -151,8 +150,7 @@ impl Ingester {
             let (ceiling, disk) = (ballot.round.saturating_add(CEILING_STEP), self.cluster.disk().clone());
             let mut bytes = vec![CEILING_VERSION];
             bytes.put_fixed64(ceiling);
-            bytes.put_fixed32(crc32fast::hash(&bytes));
-            self.host().io(move || disk.replace(CEILING_FILE, &bytes)).await?;
+            self.host().io(move || disk.replace(CEILING_FILE, &seal(bytes))).await?;
             self.ceiling.store(ceiling, Ordering::Release);
         }
         Ok(())

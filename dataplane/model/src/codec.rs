@@ -25,6 +25,18 @@ pub fn ensure(holds: bool, problem: &'static str) -> Result<(), DecodeError> {
     if holds { Ok(()) } else { Err(DecodeError::Malformed(problem)) }
 }
 
+/// Appends the checksum of `bytes`.
+pub fn seal(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.put_fixed32(crc32fast::hash(&bytes));
+    bytes
+}
+
+/// What was given to [`seal`], if it is intact.
+pub fn unseal(bytes: &[u8]) -> Result<&[u8], DecodeError> {
+    let intact = bytes.split_last_chunk().filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum);
+    intact.map(|(body, _)| body).ok_or(DecodeError::Malformed("its checksum does not match"))
+}
+
 /// Appends values to a buffer.
 pub trait Put {
     /// An unsigned LEB128 varint.

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use logboom_model::codec::{DecodeError, Put, Wire};
+use logboom_model::codec::{DecodeError, Wire, seal, unseal};
 use logboom_model::{Error, Result};
 
 const MAX_TOKEN_BYTES: usize = 64 << 10;
@@ -18,16 +18,14 @@ pub(crate) fn encode(kind: Kind, value: &impl Wire) -> String {
     let mut bytes = Vec::with_capacity(128);
     bytes.push(kind as u8);
     value.put(&mut bytes);
-    bytes.put_fixed32(crc32fast::hash(&bytes));
-    URL_SAFE_NO_PAD.encode(bytes)
+    URL_SAFE_NO_PAD.encode(seal(bytes))
 }
 
 pub(crate) fn decode<T: Wire>(kind: Kind, token: &str) -> Result<T> {
     let mangled = || Error::invalid("the cursor is not valid; pass one exactly as a row gave it");
     let bytes =
         (token.len() <= MAX_TOKEN_BYTES).then(|| URL_SAFE_NO_PAD.decode(token).ok()).flatten().ok_or_else(mangled)?;
-    let intact = bytes.split_last_chunk().filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum);
-    match intact.and_then(|(body, _)| body.split_first()).ok_or_else(mangled)? {
+    match unseal(&bytes).ok().and_then(<[u8]>::split_first).ok_or_else(mangled)? {
         (found, value) if *found == kind as u8 => T::from_wire(value).map_err(|_| mangled()),
         (&found, _) if found > Kind::Stream as u8 => {
             Err(DecodeError::Version { what: "the cursor", found, supported: kind as u8 }.into())

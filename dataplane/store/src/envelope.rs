@@ -4,7 +4,7 @@
 //! magic | version | content | checksum
 //! ```
 
-use logboom_model::codec::{DecodeError, Put, Reader, Wire, ensure};
+use logboom_model::codec::{DecodeError, Reader, Wire, ensure, seal, unseal};
 
 /// One kind of small file.
 pub(crate) struct Envelope {
@@ -18,14 +18,12 @@ impl Envelope {
     pub fn seal(&self, content: &impl Wire) -> Vec<u8> {
         let mut bytes = [&self.magic[..], &[self.version]].concat();
         content.put(&mut bytes);
-        bytes.put_fixed32(crc32fast::hash(&bytes));
-        bytes
+        seal(bytes)
     }
 
     /// The version is under the checksum, so that a flipped bit never passes for a later release.
     pub fn open<T: Wire>(&self, bytes: &[u8]) -> Result<T, DecodeError> {
-        let intact = bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body).to_le_bytes() == **sum);
-        let mut input = Reader::new(intact.ok_or(DecodeError::Malformed("a checksum does not match"))?.0);
+        let mut input = Reader::new(unseal(bytes)?);
         ensure(input.array()? == *self.magic, "it is another kind of file")?;
         input.version(self.what, self.version)?;
         T::from_wire(input.rest())

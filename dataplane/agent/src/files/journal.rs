@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use logboom_host::Disk;
-use logboom_model::codec::{Put, Reader};
+use logboom_model::codec::{Put, Reader, seal, unseal};
 use logboom_model::{Code, Error, Result, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -61,14 +61,11 @@ impl State {
         let mut bytes = vec![VERSION];
         bytes.put_prefixed(&serde_json::to_vec(self).expect("its keys are text"));
         bytes.extend(self.pending.iter().flat_map(|pending| &pending.body));
-        bytes.put_fixed32(crc32fast::hash(&bytes));
-        bytes
+        seal(bytes)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
-        let intact =
-            bytes.split_last_chunk().filter(|(body, checksum)| crc32fast::hash(body).to_le_bytes() == **checksum);
-        let mut input = Reader::new(intact.ok_or_else(|| Error::new(Code::Damaged, "its checksum does not match"))?.0);
+        let mut input = Reader::new(unseal(bytes)?);
         input.version("the agent's state", VERSION)?;
         let mut state: Self =
             serde_json::from_slice(input.prefixed()?).map_err(|error| Error::new(Code::Damaged, error.to_string()))?;
