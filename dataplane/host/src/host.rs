@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use logboom_model::settings::Retry;
-use logboom_model::{TenantId, Timestamp};
+use logboom_model::{BatchKey, TenantId, Timestamp};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -17,6 +17,7 @@ use tracing::Instrument;
 
 use crate::Retrier;
 use crate::cores::{Cores, Turn};
+use crate::seat::Seat;
 
 /// A task that ends when this handle is dropped. It yields `None` if its host stopped first.
 pub type Task<T> = AbortOnDropHandle<Option<T>>;
@@ -82,6 +83,11 @@ impl Host {
         self.machine.random.lock().u64(..)
     }
 
+    /// The key of a push that is no other's retry.
+    pub fn random_key(&self) -> BatchKey {
+        BatchKey((u128::from(self.random()) << 64 | u128::from(self.random())).to_le_bytes())
+    }
+
     /// How many [`Self::compute`] jobs run at once.
     pub fn cores(&self) -> usize {
         self.cores.count
@@ -122,17 +128,31 @@ impl Host {
 
     /// Runs work that keeps a core busy, off the async workers. Jobs take turns, one for each core.
     pub async fn compute<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        self.in_turn(self.cores.brief_turn().await, work).await
+        let permit = self.cores.brief_turn().await;
+        self.seated(move || {
+            let _permit = permit;
+            work()
+        })
+        .await
     }
 
-    /// As [`Self::compute`], for one of many turns of a long job. These queue apart, so no brief job waits behind them,
-    /// and leave a core free while another tenant is served.
-    pub async fn compute_on<T: Send + 'static>(
+    /// As [`Self::compute`], for a turn of a long job. All but the first queue apart, so that no brief job waits behind
+    /// them, and leave a core free while another tenant is served.
+    pub async fn compute_turn<T: Send + 'static>(
         &self,
         tenant: &TenantId,
-        work: impl FnOnce() -> T + Send + 'static,
+        is_first: bool,
+        work: impl FnOnce(&mut Turn) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(self.cores.long_turn(tenant).await, work).await
+        let permit = if is_first { self.cores.brief_turn().await } else { self.cores.long_turn(tenant).await };
+        let waiting = self.machine.simulated.is_none().then(|| Arc::new(()));
+        let caller = waiting.as_ref().map(Arc::downgrade).unwrap_or_default();
+        let (cores, tenant) = (self.cores.clone(), tenant.clone());
+        self.seated(move || {
+            permit.pace();
+            work(&mut Turn { permit: Some(permit), cores, tenant, caller })
+        })
+        .await
     }
 
     /// Notes a push or a query of `tenant`.
@@ -140,9 +160,9 @@ impl Host {
         self.cores.serve(tenant);
     }
 
-    async fn in_turn<T: Send + 'static>(&self, core: Turn, work: impl FnOnce() -> T + Send + 'static) -> T {
+    async fn seated<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         self.io(move || {
-            let _core = core;
+            let _seat = Seat::take();
             work()
         })
         .await

@@ -8,9 +8,12 @@ mod cores;
 mod disk;
 mod host;
 mod retry;
+mod seat;
 mod signal;
 
+pub use cores::Turn;
 pub use disk::{Disk, File, MemoryDisk, OsDisk, Space, read_range};
 pub use host::{Host, Task};
 pub use retry::Retrier;
+pub use seat::give_way;
 pub use signal::{Signal, Watched};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use logboom_bucket::Connector;
 use logboom_cluster::tls::Certificates;
 use logboom_cluster::{Cluster, InProcess, Link, Membership, Vitals};
-use logboom_host::{Disk, Host};
+use logboom_host::{Disk, Host, Retrier};
 use logboom_ingester::{Ingester, Push};
 use logboom_model::codec::Wire;
 use logboom_model::statistics::Statistics;
@@ -195,6 +195,11 @@ impl Member {
     /// What the current settings say of `tenant`.
     pub fn policy(&self, tenant: &TenantId) -> Arc<Policy> {
         self.cluster().policy(tenant)
+    }
+
+    /// A retrier that follows the settings as they change.
+    pub fn retrier(&self, what: &'static str) -> Retrier {
+        self.cluster().retrier(what)
     }
 
     /// Applies new settings, unless one of their rules does not compile.

@@ -73,7 +73,7 @@ impl Exporter {
         self.outboxes = receivers.iter().map(outbox).collect();
 
         keep_running(&mut self.senders, receivers.iter().cloned(), |receiver| {
-            let retrier = host.retrier(&member.settings().retry, "remote write");
+            let retrier = member.retrier("remote write");
             let outbox = self.outboxes[&receiver.name].clone();
             host.task(Receiver::new(host.clone(), receiver.clone()).serve(outbox, retrier))
         });

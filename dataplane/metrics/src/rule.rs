@@ -71,7 +71,7 @@ impl Recorder {
         let (host, interval) = (self.member.host(), rule.interval.0);
         // An edited query stays with its member.
         let key = format!("rule {} {} {:?}", rule.tenant, rule.record, rule.labels);
-        let mut retrier = host.retrier(&self.member.settings().retry, "rule");
+        let mut retrier = self.member.retrier("rule");
         let (mut moment, mut series) = (moment_after(host.now() - *delay - SETTLE, interval), BTreeSet::new());
         loop {
             let (now, due) = (host.now(), moment + *delay);

@@ -141,9 +141,9 @@ impl Intake {
         let Some(batch) = admitted.batch.take() else {
             return Ok(Stored { duplicate: false, standby: is_standby && refused.is_none(), refused });
         };
-        let (cluster, host) = (&self.tenancy.cluster, self.tenancy.cluster.host());
-        let unique = || BatchKey((u128::from(host.random()) << 64 | u128::from(host.random())).to_le_bytes());
-        let push = Push { key: key.unwrap_or_else(unique), batch, stamp: None, is_part: refused.is_some() };
+        let cluster = &self.tenancy.cluster;
+        let key = key.unwrap_or_else(|| cluster.host().random_key());
+        let push = Push { key, batch, stamp: None, is_part: refused.is_some() };
         Ok(match logboom_ingester::route(cluster, self.tenancy.ingester.as_ref(), push).await? {
             Written::New => {
                 self.account.lock().meter.add(streams.into_iter(), self.now());

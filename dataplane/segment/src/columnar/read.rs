@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use logboom_host::File;
+use logboom_host::{File, give_way};
 use logboom_model::codec::{DecodeError, Reader, Wire, ensure};
 use logboom_model::{Column, Result};
 
@@ -198,6 +198,7 @@ impl LineReader {
             self.stretches.extend(stretches.map(|stretch| (stretch[0] as usize, stretch.len())));
         }
         let count = self.stretches.iter().filter(|(shape, _)| has[*shape]).map(|(_, rows)| rows).sum();
+        give_way();
         body.unpacker.read(body.file, body.offset + column.offset, column.packed, &mut column.bytes)?;
         let mut input = Reader::new(&column.bytes);
         numbers::read_ids(&mut input, count, distinct, body.unpacker, &mut column.ids)?;

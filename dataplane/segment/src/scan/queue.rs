@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use logboom_host::{Host, Signal};
+use logboom_host::{Host, Signal, Turn, give_way};
 use logboom_logql::Selector;
 use logboom_model::{Direction, Labels, Result, Run, ScanStats, TenantId, TimeRange};
 use parking_lot::Mutex;
@@ -127,8 +127,14 @@ async fn work<S: Sink>(host: &Host, queue: &Arc<Queue>, sink: S) -> Result<Optio
     let mut is_first = true;
     loop {
         let shared = queue.clone();
-        let turn = move || shared.turn(&mut worker, is_first).map(|()| worker);
-        worker = if is_first { host.compute(turn).await? } else { host.compute_on(&queue.tenant, turn).await? };
+        let turns = move |turn: &mut Turn| -> Result<_> {
+            let mut bytes = if is_first { BRIEF_BYTES } else { TURN_BYTES };
+            while shared.turn(&mut worker, bytes)? && turn.renew() {
+                bytes = TURN_BYTES;
+            }
+            Ok(worker)
+        };
+        worker = host.compute_turn(&queue.tenant, is_first, turns).await?;
         is_first = false;
         queue.state.lock().turns -= 1;
         queue.changed.raise();
@@ -163,9 +169,10 @@ impl Queue {
         self.changed.find(look).await
     }
 
-    fn turn(&self, worker: &mut Worker<impl Sink>, is_first: bool) -> Result<()> {
-        let (mut buffers, mut spent, mut yield_at) = (Buffers::borrow(), 0, BRIEF_BYTES);
-        while spent < if is_first { BRIEF_BYTES } else { TURN_BYTES } {
+    /// Visits pieces until they have cost `bytes`, and says whether that happened before they ran out.
+    fn turn(&self, worker: &mut Worker<impl Sink>, bytes: u64) -> Result<bool> {
+        let (mut buffers, mut spent) = (Buffers::borrow(), 0);
+        while spent < bytes {
             let Some((_, piece)) = self.state.lock().waiting.pop_first() else { break };
             if !piece.time.overlaps(worker.sink.range()) {
                 continue;
@@ -177,16 +184,12 @@ impl Queue {
                 self.changed.raise();
             }
             spent += PIECE_BYTES + buffers.work_bytes() - before;
-            if !is_first && spent >= yield_at {
-                yield_at = spent + BRIEF_BYTES;
-                // Else a push or a small query that wakes would wait out this thread's time slice, at each of its steps.
-                std::thread::yield_now();
-            }
+            give_way();
         }
         // A huge line or batch has grown them beyond what is worth keeping.
         if spent < 3 * TURN_BYTES {
             buffers.give_back();
         }
-        Ok(())
+        Ok(spent >= bytes)
     }
 }

@@ -1,5 +1,6 @@
 //! The rows of a block or a batch, as a sink sees them: each column is unpacked when it is first asked for.
 
+use logboom_host::give_way;
 use logboom_logql::Projection;
 use logboom_model::{Batch, Coverage, Day, Metadata, Position, Result, Run, ScanStats, Stamp, TimeRange, Timestamp};
 
@@ -12,6 +13,9 @@ use crate::{Erasure, Segment};
 
 /// With more distinct metadata than this, looking through them costs more than it can save.
 const MAX_METADATA_EXAMINED: usize = 32;
+
+/// A pipeline takes some tens of microseconds over this many.
+const ENTRIES_AT_A_STRETCH: usize = 64;
 
 /// A column.
 #[derive(Clone, Copy)]
@@ -44,11 +48,12 @@ pub(crate) struct Rows<'a> {
     admitted: Vec<bool>,
     /// For each row, whether an erasure takes it. Empty if none does.
     erased: Vec<bool>,
+    entries_given: usize,
 }
 
 impl<'a> Rows<'a> {
     pub fn new(source: Source<'a>, buffers: &'a mut Buffers) -> Self {
-        Self { source, buffers, loaded: [false; NEEDS], admitted: Vec::new(), erased: Vec::new() }
+        Self { source, buffers, loaded: [false; NEEDS], admitted: Vec::new(), erased: Vec::new(), entries_given: 0 }
     }
 
     pub fn load(&mut self, needs: &[Need]) -> Result<()> {
@@ -167,6 +172,10 @@ impl<'a> Rows<'a> {
     /// A row's line, which must be loaded, and its metadata if that is.
     #[inline]
     pub fn entry(&mut self, row: usize) -> Result<(&[u8], Metadata<'_>)> {
+        self.entries_given += 1;
+        if self.entries_given.is_multiple_of(ENTRIES_AT_A_STRETCH) {
+            give_way();
+        }
         self.buffers.line.clear();
         let rebuilt = self.in_columns(|mut it| it.lines.put_line(row, &mut it.body, it.line))?;
         self.buffers.line_bytes += self.buffers.line.len() as u64;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use logboom_member::Member;
 use logboom_model::settings::{Listener, Protocol};
-use logboom_model::{BatchKey, Code, Error, Labels, Result, TenantId};
+use logboom_model::{Code, Error, Labels, Result, TenantId};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -163,9 +163,8 @@ impl Service {
 
     /// Returns once the messages are safe, with the reasons if some were refused.
     async fn store(&self, body: Vec<u8>, messages: Messages) -> Result<Option<String>> {
-        let host = &self.node.host;
-        let key = BatchKey((u128::from(host.random()) << 64 | u128::from(host.random())).to_le_bytes());
-        let mut retrier = host.retrier(&self.member.settings().retry, "store a sender's messages");
+        let key = self.node.host.random_key();
+        let mut retrier = self.member.retrier("store a sender's messages");
         let store = async || {
             let push = Push {
                 intake: Arc::new(self.member.intake(self.tenant.clone(), body.len() as u64)?.relayed()),
