@@ -659,7 +659,7 @@ spec:
                     type: string
                   maxMemberStreams:
                     default: 2000000
-                    description: Active streams, of all tenants, that one member takes pushes for. A push that adds more gets 429.
+                    description: Active streams, of all tenants, that one member takes pushes for. Lines of further ones are refused.
                     format: int32
                     maximum: 2147483647
                     minimum: 0

@@ -519,7 +519,7 @@ impl Cluster {
         let disk = self.disk.clone();
         let identity = self.host.io(move || identity.save(&*disk).map(|()| identity)).await?;
         if (identity.phase, identity.state, identity.factors) != (before.phase, before.state, before.factors) {
-            tracing::info!(phase = ?identity.phase, state = ?identity.state, factors = ?identity.factors, "this member's standing changed");
+            tracing::info!(phase = ?identity.phase, state = ?identity.state, copies = identity.factors.writing.0, assured_copies = identity.factors.assured.0, "this member's standing changed");
         }
         self.identity.set(identity);
         self.announce();

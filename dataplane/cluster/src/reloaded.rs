@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use logboom_model::{Error, Result};
+use logboom_model::{Error, Result, yaml};
 use parking_lot::Mutex;
 
 const FRESH_FOR: Duration = Duration::from_millis(500);
@@ -68,9 +68,11 @@ impl<T> Reloaded<T> {
 }
 
 fn read(path: &Path) -> Result<String> {
-    let mut text = String::new();
-    match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text)) {
-        Ok(size) if (size as u64) < MAX_FILE_BYTES => Ok(text),
+    let mut bytes = Vec::new();
+    match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
+        Ok(size) if (size as u64) < MAX_FILE_BYTES => {
+            yaml::decode(&bytes).map_err(|error| error.context(path.display()))
+        }
         Ok(_) => Err(Error::invalid(format!("{} is larger than {MAX_FILE_BYTES} bytes", path.display()))),
         Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", path.display()))),
     }

@@ -21,7 +21,8 @@ pub(crate) fn check_range(policy: &Policy, selector: &Selector, range: TimeRange
     if limit.0.is_zero() || span <= limit || selector.matchers().iter().any(is_for_checkpoint) {
         return Ok(());
     }
-    let problem = format!("the query spans {span}, and one may span {limit} ({})", policy.setting("maxQueryRange"));
+    let extent = if range.start == Timestamp::MIN { "has no start".into() } else { format!("spans {span}") };
+    let problem = format!("the query {extent}, and one may span {limit} ({})", policy.setting("maxQueryRange"));
     Err(policy.with_contact(Error::invalid(problem)))
 }
 

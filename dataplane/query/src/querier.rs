@@ -161,9 +161,10 @@ impl Querier {
                     .extend(answer.missing.into_iter().filter(|new| !all.missing.contains(new)).collect::<Vec<_>>());
                 all.stats += answer.stats;
                 if all.value.iter().map(Partial::memory_bytes).sum::<usize>() > budget.max_bytes {
-                    return Err(Error::invalid(
-                        "the query needs more than limits.maxQueryMemory; narrow it, or use a longer step",
-                    ));
+                    let limit = self.cluster.settings().limits.max_query_memory;
+                    return Err(Error::invalid(format!(
+                        "the query needs more than {limit} (limits.maxQueryMemory); narrow it, or use a longer step"
+                    )));
                 }
             }
             let (query, grid) = (query.clone(), *grid);

@@ -70,7 +70,7 @@ limits! {
         max_pushes: u32 = 10_000,
         /// Bytes a second that one member takes from all tenants; 0 is no limit. Beyond it, pushes get 429.
         max_member_ingest_rate: ByteSize = ByteSize(0),
-        /// Active streams, of all tenants, that one member takes pushes for. A push that adds more gets 429.
+        /// Active streams, of all tenants, that one member takes pushes for. Lines of further ones are refused.
         max_member_streams: u32 = 2_000_000,
         /// Active tenants that one member takes pushes for. One more gets 429.
         max_tenants: u32 = 10_000,
