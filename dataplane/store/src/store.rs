@@ -168,7 +168,7 @@ impl Vitals for Store {
         (pulse.lacking_bytes, pulse.under_replicated) = (progress.lacking_bytes, progress.under_replicated);
         (pulse.ledger_size, pulse.ledger_digest) = (ledger.all().len() as u64, ledger.digest());
         pulse.bucket = self.has_bucket().then(|| self.archive.report());
-        let is_empty = pulse.state() == proto::State::Draining && pulse.held_bytes == 0;
+        let is_empty = pulse.state() == proto::State::Draining && pulse.held_bytes == 0 && self.unopened.count() == 0;
         let is_settled = || self.cluster.phase() == Phase::Whole && self.changing.try_lock().is_ok();
         pulse.drained = is_empty && is_settled() && self.is_ledger_kept_elsewhere();
     }

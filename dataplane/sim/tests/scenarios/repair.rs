@@ -5,6 +5,7 @@ use logboom_host::Disk;
 use logboom_model::Period;
 use logboom_model::status::Phase;
 use logboom_model::topology::Role;
+use logboom_model::topology::State;
 use logboom_sim::{Crash, Shape};
 use tokio::time::Instant;
 
@@ -138,6 +139,24 @@ fn the_only_copy_of_a_segment_that_does_not_open_fails_queries_until_it_is_remov
         stage.restart("s0").await?;
         assert_eq!(stage.until("it answers", async || Ok(stage.lines("i0").await?)).await?.len(), 2);
         Ok(())
+    });
+}
+
+#[test]
+fn a_store_is_not_drained_while_it_has_the_only_copy_of_a_file_that_does_not_open() {
+    scenario(Shape { ingesters: 1, stores: 2, copies: 1 }, "", async |stage| {
+        stage.fill_days(1).await?;
+        let holder = if stage.files("s0", ".seg").is_empty() { "s1" } else { "s0" };
+        let file = stage.files(holder, ".seg").remove(0);
+        stage.disk(holder).flip_bit(&file, 0);
+        stage.restart(holder).await?;
+        stage.set_state(holder, State::Draining);
+        sleep(120).await;
+        assert!(!stage.report(holder).await?.drained);
+
+        stage.disk(holder).remove(&file)?;
+        stage.restart(holder).await?;
+        stage.until_drained(holder).await
     });
 }
 
