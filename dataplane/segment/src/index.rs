@@ -9,7 +9,7 @@ use crate::block::Columns;
 use crate::filter;
 use crate::label_index::LabelIndex;
 
-/// Twice what a writer puts in a block.
+/// More than a writer puts in a block.
 const MAX_ROWS: u32 = 1 << 16;
 
 /// Consecutive rows of one stream, in order.

@@ -14,6 +14,7 @@
 
 mod block;
 mod columnar;
+mod cuts;
 mod dictionary;
 mod erasure;
 mod filter;

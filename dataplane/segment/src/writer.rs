@@ -12,12 +12,10 @@ use logboom_model::{
 
 use crate::MAGIC;
 use crate::block::{BlockWriter, ENTRY_WEIGHT};
+use crate::cuts::{Cuts, families};
 use crate::filter::FilterWriter;
 use crate::footer::{Footer, Part, Partition};
 use crate::index::{Block, Index};
-
-/// A block ends at this weight. Smaller blocks compress worse; larger ones make a needle cost more to fetch.
-const BLOCK_WEIGHT: usize = 512 << 10;
 
 /// A part ends at this weight, which bounds the memory of a writer.
 pub(crate) const PART_WEIGHT: u64 = 48 << 20;
@@ -38,6 +36,13 @@ struct Record {
 }
 
 #[derive(Default)]
+struct Stream {
+    records: Vec<Record>,
+    /// Without their metadata.
+    weight: usize,
+}
+
+#[derive(Default)]
 struct Chunk {
     lines: Column,
     metadata: Column,
@@ -47,7 +52,7 @@ struct Chunk {
 struct Pending {
     chunks: Vec<Chunk>,
     stamps: Vec<Stamp>,
-    streams: HashMap<Labels, Vec<Record>>,
+    streams: HashMap<Labels, Stream>,
     coverage: Coverage,
     line_bytes: usize,
     weight: u64,
@@ -79,7 +84,7 @@ impl<W: Write> Writer<W> {
             return Ok(());
         }
         let Pending { chunks, stamps, streams, coverage, line_bytes, weight } = &mut self.pending;
-        let records = streams.entry(labels.clone()).or_default();
+        let stream = streams.entry(labels.clone()).or_default();
         for row in rows {
             let (stamp, index) = identify(row);
             if stamps.last() != Some(&stamp) {
@@ -94,7 +99,8 @@ impl<W: Write> Writer<W> {
             }
             let (chunk, timestamp) = (chunks.len() - 1, entries.timestamps[row]);
             let row = chunks[chunk].lines.len() as u32;
-            records.push(Record { timestamp, chunk: chunk as u32, row, stamp: stamps.len() as u32 - 1, index });
+            stream.weight += line.len() + ENTRY_WEIGHT;
+            stream.records.push(Record { timestamp, chunk: chunk as u32, row, stamp: stamps.len() as u32 - 1, index });
             chunks[chunk].lines.push(line);
             chunks[chunk].metadata.push(metadata);
             *line_bytes += line.len();
@@ -127,13 +133,18 @@ impl<W: Write> Writer<W> {
         let mut part = PartWriter::new(&pending)?;
         let mut streams = Vec::from_iter(std::mem::take(&mut pending.streams));
         streams.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let Pending { chunks, stamps, .. } = &pending;
-        for (stream, (_, records)) in streams.iter_mut().enumerate() {
-            records.sort_by_key(|record| (record.timestamp, &stamps[record.stamp as usize], record.index));
-            for Record { timestamp, chunk, row, stamp, index } in std::mem::take(records) {
-                let position = Position { timestamp, stamp: stamps[stamp as usize], index };
-                let Chunk { lines, metadata } = &chunks[chunk as usize];
-                part.push(stream as u32, position, lines.get(row as usize), metadata.get(row as usize))?;
+        let mut number = 0;
+        for family in families(&mut streams) {
+            let cuts = Cuts::of(family.iter().map(|(_, stream)| stream.weight).sum(), part.block.weight());
+            if cuts.before {
+                part.end_block()?;
+            }
+            for (_, stream) in family {
+                part.push(number, std::mem::take(&mut stream.records), &pending, cuts.at)?;
+                number += 1;
+            }
+            if cuts.after {
+                part.end_block()?;
             }
         }
         pending.chunks.clear();
@@ -161,9 +172,25 @@ impl PartWriter {
         })
     }
 
-    fn push(&mut self, stream: u32, position: Position, line: &[u8], metadata: &[u8]) -> io::Result<()> {
-        self.block.push(stream, position, line, metadata);
-        if self.block.weight() >= BLOCK_WEIGHT { self.end_block() } else { Ok(()) }
+    /// Adds a stream, and ends each block that reaches `block_weight`.
+    fn push(
+        &mut self,
+        stream: u32,
+        mut records: Vec<Record>,
+        pending: &Pending,
+        block_weight: usize,
+    ) -> io::Result<()> {
+        let Pending { chunks, stamps, .. } = pending;
+        records.sort_by_key(|record| (record.timestamp, &stamps[record.stamp as usize], record.index));
+        for Record { timestamp, chunk, row, stamp, index } in records {
+            let position = Position { timestamp, stamp: stamps[stamp as usize], index };
+            let Chunk { lines, metadata } = &chunks[chunk as usize];
+            self.block.push(stream, position, lines.get(row as usize), metadata.get(row as usize));
+            if self.block.weight() >= block_weight {
+                self.end_block()?;
+            }
+        }
+        Ok(())
     }
 
     fn end_block(&mut self) -> io::Result<()> {
@@ -174,7 +201,7 @@ impl PartWriter {
         Ok(())
     }
 
-    fn finish(mut self, pending: Pending, streams: &[(Labels, Vec<Record>)]) -> io::Result<(Vec<u8>, Part)> {
+    fn finish(mut self, pending: Pending, streams: &[(Labels, Stream)]) -> io::Result<(Vec<u8>, Part)> {
         self.end_block()?;
         let Self { mut bytes, blocks, filter, mut block } = self;
         let index = Index::encode(streams.iter().map(|(labels, _)| labels), &blocks, filter.pages());
