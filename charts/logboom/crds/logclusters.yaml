@@ -3,7 +3,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
-    logboom.dev/definition-digest: 06e924c53b4b5c64
+    logboom.dev/definition-digest: 394a7f2773724e9c
   name: logclusters.logboom.dev
 spec:
   group: logboom.dev
