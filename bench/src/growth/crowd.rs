@@ -21,10 +21,10 @@ const RUN_TIME: Duration = Duration::from_secs(15);
 
 /// While a second load is pushed at full speed, to the same tenant, the needle is looked for again and again.
 pub async fn queries_during_ingest(options: &Options, first: &Workload) -> Result<String> {
+    let (second, done) = (Workload::generate(2, options.megabytes)?, Cell::new(false));
     let mut server = Logboom::start(&options.logboom, true).await?;
     let alone = megabytes_per_second(first, ingest(&mut server, first).await?.0);
     let at_rest = median_millis(&server, Question::Needle, first).await?;
-    let (second, done) = (Workload::generate(2, options.megabytes)?, Cell::new(false));
     let pushing = async { server.push_all(&second).await.inspect(|_| done.set(true)) };
     let asking = async {
         let mut millis = Vec::new();
