@@ -250,6 +250,11 @@ impl Cluster {
         self.identity.get().factors.writing
     }
 
+    /// Whether all that this member holds is sure to have a copy on another.
+    pub fn has_other_copies(&self) -> bool {
+        self.identity.get().factors.assured.copies() > 1
+    }
+
     /// Set once the factor has been raised on every member of the tier. It is for [`Self::assure`], after all data
     /// from before this call is known to be on a majority of the new number of copies.
     pub fn raised_factor(&self) -> Option<Raised> {

@@ -22,7 +22,7 @@ pub use canvass::Canvass;
 pub use cluster::{Cluster, Membership, Raised, Vitals};
 pub use link::Link;
 pub use peer::Peer;
-pub use reloaded::Reloaded;
+pub use reloaded::{Reloaded, read_small_file};
 pub use transport::{Grpc, InProcess, Transport, serve_grpc};
 
 /// The messages and services of `members.proto`.

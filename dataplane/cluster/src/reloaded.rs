@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 const FRESH_FOR: Duration = Duration::from_millis(500);
 
-/// Above what a Kubernetes Secret holds; it stops a wrong path from being read into memory.
+/// Above what a Kubernetes Secret or ConfigMap holds; it stops a wrong path from being read into memory.
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// A `T` from files.
@@ -68,12 +68,14 @@ impl<T> Reloaded<T> {
 }
 
 fn read(path: &Path) -> Result<String> {
+    read_small_file(path).map_err(|error| Error::invalid(format!("cannot read {}: {error}", path.display())))
+}
+
+/// The text of a file of settings, keys or the like, in UTF-8 or UTF-16.
+pub fn read_small_file(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
-    match std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
-        Ok(size) if (size as u64) < MAX_FILE_BYTES => {
-            yaml::decode(&bytes).map_err(|error| error.context(path.display()))
-        }
-        Ok(_) => Err(Error::invalid(format!("{} is larger than {MAX_FILE_BYTES} bytes", path.display()))),
-        Err(error) => Err(Error::invalid(format!("cannot read {}: {error}", path.display()))),
+    match std::fs::File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)? as u64 {
+        MAX_FILE_BYTES => Err(Error::invalid(format!("the file is larger than {MAX_FILE_BYTES} bytes"))),
+        _ => yaml::decode(&bytes),
     }
 }

@@ -3,18 +3,14 @@
 //! It is polled by content: change notices miss the swap of symbolic links by which Kubernetes updates a ConfigMap, and
 //! use up a node's inotify watches.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use logboom_model::{Error, Result, yaml};
+use logboom_member::read_small_file;
+use logboom_model::{Error, Result};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(400);
-
-/// Far above any topology or settings; it stops a wrong path from being read into memory.
-const MAX_FILE_BYTES: u64 = 4 << 20;
 
 /// A file of `T`, and its last content.
 pub struct WatchedFile<T> {
@@ -62,12 +58,5 @@ fn not_emptied(text: String) -> Result<String> {
 /// In one blocking job, since waking a thread for each step would be much of what an idle member does.
 async fn read(path: &Path) -> Result<String> {
     let path = path.to_owned();
-    let read = move || {
-        let mut bytes = Vec::new();
-        match File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)? as u64 {
-            MAX_FILE_BYTES => Err(Error::invalid(format!("the file is larger than {MAX_FILE_BYTES} bytes"))),
-            _ => yaml::decode(&bytes),
-        }
-    };
-    tokio::task::spawn_blocking(read).await.map_err(std::io::Error::other)?
+    tokio::task::spawn_blocking(move || read_small_file(&path)).await.map_err(std::io::Error::other)?
 }

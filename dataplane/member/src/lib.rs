@@ -13,6 +13,7 @@ mod set_aside;
 pub use admin::Command;
 pub use duty::Duty;
 pub use logboom_cluster::proto::Parcel;
+pub use logboom_cluster::read_small_file;
 pub use logboom_cluster::tls::Certificates;
 pub use logboom_cluster::{Grpc, Link, Membership, Transport};
 pub use logboom_ingester::{Admission, Admitted, LEVEL_FIELDS, Reason, SERVICE_LABELS};

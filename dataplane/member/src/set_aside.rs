@@ -38,7 +38,6 @@ async fn look(cluster: &Cluster, needless: &mut Vec<(String, Instant)>) -> Resul
     let mut names = host.io(move || disk.list()).await?;
     names.retain(|name| name.ends_with(ENDING));
     let is_whole = cluster.phase() == Phase::Whole;
-    let has_other_copies = cluster.standing().is_some_and(|standing| standing.assured_factor > 1);
     needless.retain(|(name, _)| is_whole && names.contains(name));
     for name in names {
         let disk = cluster.disk().clone();
@@ -47,7 +46,7 @@ async fn look(cluster: &Cluster, needless: &mut Vec<(String, Instant)>) -> Resul
                 has_expired(found, &cluster.settings(), host.now(), Timestamp(cluster.pulse().evicted_before))?
             }
             (None, Some((_, since))) => since.elapsed() >= GRACE,
-            (None, None) if has_other_copies => {
+            (None, None) if cluster.has_other_copies() => {
                 needless.extend(is_whole.then(|| (name, Instant::now())));
                 continue;
             }

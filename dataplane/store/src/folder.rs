@@ -54,7 +54,6 @@ impl Folder {
         let disk = cluster.disk().clone();
         let (mut folder, damaged) = cluster.host().io(move || Self::load(&*disk)).await?;
         folder.unopened.found = cluster.host().now();
-        let has_other_copies = cluster.standing().is_some_and(|standing| standing.assured_factor > 1);
         for (name, error) in damaged {
             damage.inc();
             if name == LEDGER_FILE {
@@ -64,7 +63,7 @@ impl Folder {
                 tracing::error!(file = name, %error, "removing a damaged segment; the bucket has the same one");
                 let disk = cluster.disk().clone();
                 cluster.host().io(move || disk.remove(&name)).await?;
-            } else if has_other_copies {
+            } else if cluster.has_other_copies() {
                 set_aside(cluster, name, &error).await?;
             } else {
                 tracing::error!(
